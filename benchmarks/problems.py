@@ -1,0 +1,99 @@
+"""The problems that the figures are measured on: seeded, in float64, and NumPy only.
+
+Public data is read from `data/` in the folder that JAXSHADOW_SHARED names, by default
+`shared` beside the checkout. docs/benchmarks.md says where to get it.
+"""
+
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.io
+
+DATA = Path(os.environ.get("JAXSHADOW_SHARED", Path(__file__).parents[2] / "shared")) / "data"
+VIDEO_FILE = DATA / "video" / "aeroplane_data_small.mat"
+VIDEO_OPTIMUM = 0.098418577079
+MAROS_MESZAROS = DATA / "maros_meszaros"
+
+
+def video():
+    """x'Qx/2 + c'x over 33 simplices, one for each frame, of 20 candidate boxes."""
+    file = scipy.io.loadmat(VIDEO_FILE)
+    similarity = file["A"].astype(float)
+    Q = np.ascontiguousarray(similarity + similarity.T) / 2
+    return SimpleNamespace(Q=Q, c=file["b"].astype(float)[:, 0], blocks=33, size=20)
+
+
+def lasso(rows=200, columns=500, nonzeros=50, seed=0):
+    """|Ax − y|² over an ℓ1 ball too small to hold the signal of ±1 entries."""
+    random = np.random.default_rng(seed)
+    A = random.standard_normal((rows, columns))
+    signs = random.choice([-1.0, 1.0], nonzeros)
+    signal = np.zeros(columns)
+    signal[random.choice(columns, nonzeros, replace=False)] = signs
+    y = A @ signal + 0.1 * random.standard_normal(rows)
+    return SimpleNamespace(A=A, y=y, radius=0.4 * nonzeros)
+
+
+def layer(batch=256, n=100, equalities=50, inequalities=50, seed=17):
+    """Points to project onto {Ex = f[row], Gx ≤ h}: DC3 (Donti, Rolnick and Kolter, 2021)."""
+    random = np.random.default_rng(seed)
+    E, G = (random.standard_normal((rows, n)) for rows in (equalities, inequalities))
+    f = random.uniform(-1, 1, (batch, equalities))
+    h = np.linalg.norm(G @ np.linalg.pinv(E), ord=1, axis=1)
+    return SimpleNamespace(E=E, f=f, G=G, h=h, points=3 * random.standard_normal((batch, n)))
+
+
+def tall_layer(batch=256, n=16, inequalities=64, seed=3):
+    """Like `layer`, with many facets in few dimensions and no equalities."""
+    random = np.random.default_rng(seed)
+    normals = random.standard_normal((inequalities, n))
+    return SimpleNamespace(
+        E=np.empty((0, n)),
+        f=np.empty((batch, 0)),
+        G=normals / np.linalg.norm(normals, axis=1)[:, None],
+        h=random.uniform(0.5, 1.5, inequalities),
+        points=2 * random.standard_normal((batch, n)),
+    )
+
+
+def logits(batch=1024, n=1000, seed=5):
+    return np.random.default_rng(seed).standard_normal((batch, n))
+
+
+def scores(n=100, seed=7):
+    return logits(n, n, seed)
+
+
+def maros_meszaros(name):
+    """One quadratic program, with keyword arguments for `Polytope` as its `constraints`."""
+    file = scipy.io.loadmat(MAROS_MESZAROS / f"{name}.mat")
+    c = file["q"].astype(float).ravel()
+    low, high = (file[key].astype(float).ravel() for key in ("l", "u"))
+    low, high = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high)
+    # The file has low ≤ Ax ≤ high, and the last rows of A are the identity.
+    rows = len(low) - len(c)
+    A = file["A"].toarray().astype(float)[:rows]
+    (low, lower), (high, upper) = np.split(low, [rows]), np.split(high, [rows])
+    is_equality = low == high
+    sides, limits = np.vstack([A, -A]), np.concatenate([high, -low])
+    is_inequality = np.isfinite(limits) & ~np.tile(is_equality, 2)
+    return SimpleNamespace(
+        Q=file["P"].toarray().astype(float),
+        c=c,
+        constraints={
+            "A_ub": sides[is_inequality],
+            "b_ub": limits[is_inequality],
+            "A_eq": A[is_equality],
+            "b_eq": high[is_equality],
+            "lower": lower,
+            "upper": upper,
+        },
+        optimum=maros_meszaros_optima()[name],
+    )
+
+
+def maros_meszaros_optima():
+    return json.loads((MAROS_MESZAROS / "optima.json").read_text())

@@ -1,0 +1,1 @@
+"""One module for each benchmark. Its `main()` yields the tables."""

@@ -1,0 +1,15 @@
+"""Exact, differentiable optimization over polytopes, in pure JAX."""
+
+from jaxshadow._geometry.curve import Curve as Curve
+from jaxshadow._geometry.curve import projection_curve as projection_curve
+from jaxshadow._geometry.projection import project as project
+from jaxshadow._geometry.shadows import in_face_shadow as in_face_shadow
+from jaxshadow._geometry.shadows import shadow as shadow
+from jaxshadow._numerics.status import Status as Status
+from jaxshadow._sets.base import AbstractPolytope as AbstractPolytope
+from jaxshadow._sets.box import Box as Box
+from jaxshadow._sets.capped_simplex import CappedSimplex as CappedSimplex
+from jaxshadow._sets.l1_ball import L1Ball as L1Ball
+from jaxshadow._sets.product import Product as Product
+from jaxshadow._sets.simplex import Simplex as Simplex
+from jaxshadow._sets.stack import Stack as Stack

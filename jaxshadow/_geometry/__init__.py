@@ -1,0 +1,1 @@
+"""Projections, shadows, curves and flows, written once against the set interface."""

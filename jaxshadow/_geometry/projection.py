@@ -1,0 +1,78 @@
+"""The nearest point of a set."""
+
+from typing import Any, Literal, overload
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._numerics.algebra import all_finite, finite_or_zero, with_value, without_nans
+from jaxshadow._numerics.status import Status, first_failure, succeeded
+from jaxshadow._sets.base import AbstractPolytope, Face, Landing, require_polytope
+from jaxshadow._sets.layout import Layout, Point, map_rows
+
+
+@overload
+def project(polytope: AbstractPolytope, y: Any, return_status: Literal[False] = ...) -> Point: ...
+@overload
+def project(
+    polytope: AbstractPolytope, y: Any, return_status: Literal[True]
+) -> tuple[Point, Array]: ...
+def project(polytope: AbstractPolytope, y: Any, return_status: bool = False) -> Any:
+    """The point of the set that is nearest to `y`, exact to rounding.
+
+    It has derivatives of every order and mode, in `y` and in the set's leaves.
+
+    Args:
+        polytope: the set.
+        y: a point. Extra leading axes are a batch.
+        return_status: whether to return `(x, status)`, with one `Status` for each row.
+
+    A row that fails (an empty set, a NaN) is NaN, and adds nothing to any gradient.
+
+    >>> js.project(js.Simplex(2), [[2.0, 0.0], [0.0, 0.0]]).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
+    """
+    require_polytope(polytope)
+    x, status = _project(polytope, polytope._as_point(y, "y"))
+    return (x, status) if return_status else x
+
+
+@jax.jit
+def _project(polytope: AbstractPolytope, y: Point) -> tuple[Point, Array]:
+    def on_row(layout: Layout, y: Array) -> tuple[Point, Array]:
+        prepared, had_nans = prepare(layout.polytope)
+        x, face, status = land(prepared, y, had_nans)
+        smooth = prepared.onto_face(face, finite_or_zero(y))
+        return layout.unpack(attach(smooth, x, status)), status
+
+    return map_rows(on_row, polytope, y=y)
+
+
+def prepare(polytope: AbstractPolytope) -> tuple[AbstractPolytope, Array]:
+    """The set, ready for its primitives, and whether NaNs had to be taken out of it.
+
+    A NaN that stayed would reach the other rows' shared parameters in the backward pass.
+    """
+    clean, had_nans = without_nans(polytope)
+    return clean.prepare(), had_nans
+
+
+def land(
+    prepared: AbstractPolytope, y: Array, had_nans: Array | bool = False, hint: Face | None = None
+) -> Landing:
+    """`find_face` for any `y`, out of the way of differentiation."""
+    prepared, y = lax.stop_gradient((prepared, y))
+    x, face, status = prepared.find_face(finite_or_zero(y), hint)
+    status = first_failure(
+        (had_nans | ~all_finite(y), Status.NONFINITE),
+        (~succeeded(status), status),
+        (~all_finite(x), Status.NONFINITE),
+    )
+    return x, face, status
+
+
+def attach(smooth: Array, exact: Array, status: Array) -> Array:
+    """The exact result with the derivatives of the smooth one; NaN, with none, after a failure."""
+    ok = succeeded(status)
+    return with_value(jnp.where(ok, smooth, 0), jnp.where(ok, exact, jnp.nan))

@@ -1,0 +1,1 @@
+"""Numerical foundations: nothing here knows of sets or solvers."""

@@ -1,0 +1,34 @@
+"""Every tolerance in the package. Each is relative: multiply it by the scale of the data."""
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The spacing of numbers near 1."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def tiny(dtype: DTypeLike) -> float:
+    """The smallest normal number: a floor for divisors."""
+    return float(jnp.finfo(dtype).tiny)
+
+
+def rounding(dtype: DTypeLike) -> float:
+    """The error of a few operations."""
+    return 4 * epsilon(dtype)
+
+
+def accumulated(dtype: DTypeLike) -> float:
+    """The error of a long sum or a well-conditioned solve."""
+    return 64 * epsilon(dtype)
+
+
+def half_precision(dtype: DTypeLike) -> float:
+    """Half of the digits: what is larger than this is not noise."""
+    return epsilon(dtype) ** 0.5
+
+
+def gross(dtype: DTypeLike) -> float:
+    """A mistake in the input, beyond even the rounding of a narrower dtype."""
+    return epsilon(dtype) ** (1 / 3)

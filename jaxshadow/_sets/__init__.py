@@ -1,0 +1,1 @@
+"""The set interface, and one module for each set."""

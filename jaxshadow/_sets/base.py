@@ -1,0 +1,248 @@
+"""The interface between sets and everything else."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import all_finite, inner, without_nans
+from jaxshadow._numerics.inputs import as_array
+from jaxshadow._numerics.record import Record
+from jaxshadow._sets.layout import Layout, Point, map_rows
+
+Face = Any
+"""A pytree of arrays, in whatever form suits the set, that names one of its faces."""
+
+Landing = tuple[Array, Face, Array]
+"""The nearest point, the face that it lies on, and a status."""
+
+
+class AbstractPolytope(Record, abc.ABC):
+    """A convex polyhedron, as an immutable pytree. Subclass it to add a set of your own.
+
+    Annotated attributes are the fields, as in a dataclass. They are leaves, unless declared
+    with `dataclasses.field(metadata={"static": True})`. No decorator is needed.
+
+    Users call `lmo`, `max_step`, `violation` and `contains`. A subclass supplies the abstract
+    primitives, from which projections, shadows, curves, solvers and derivatives are built.
+    A primitive gets one finite point of shape `shape`, in the same dtype as the set's leaves.
+    Searches (`find_face`, `onto_cone`, `face_at`, `best_vertex`) are never differentiated.
+
+    >>> isinstance(js.Simplex(3), js.AbstractPolytope)
+    True
+    """
+
+    def lmo(self, w: Point) -> Point:
+        """A point of the set that minimizes ⟨w, v⟩: a vertex, where one exists.
+
+        It is not finite if there is no minimizer: the set is empty, or unbounded along `-w`.
+
+        >>> js.Simplex(3).lmo([0.5, -1.0, 2.0]).tolist()
+        [0.0, 1.0, 0.0]
+        """
+        return _lmo(self, self._as_point(w, "w"))
+
+    def max_step(self, x: Point, d: Point) -> Array:
+        """The largest t ≥ 0 for which `x + t * d` is in the set; `inf` if there is no limit.
+
+        >>> float(js.Box([0, 0], [1, 1]).max_step([0.5, 0.5], [1.0, -2.0]))
+        0.25
+        """
+        return _max_step(self, self._as_point(x, "x"), self._as_point(d, "d"))
+
+    def violation(self, x: Point) -> Array:
+        """The largest amount by which `x` breaks a constraint: 0 inside, `inf` for NaN.
+
+        >>> float(js.L1Ball(2).violation([1.0, -0.5]))
+        0.5
+        """
+        return _violation(self, self._as_point(x, "x"), forgiving=False)
+
+    def contains(self, x: Point, tol: ArrayLike | None = None) -> Array:
+        """Whether `violation(x) <= tol`. By default, each constraint may be off by rounding.
+
+        >>> bool(js.Simplex(3).contains([0.1, 0.2, 0.7]))
+        True
+        """
+        excess = _violation(self, self._as_point(x, "x"), forgiving=tol is None)
+        return excess <= jnp.asarray(0 if tol is None else tol, excess.dtype)
+
+    # Primitives that every set supplies.
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one point."""
+
+    @abc.abstractmethod
+    def best_vertex(self, w: Array) -> Array:
+        """The minimizer that `lmo` describes."""
+
+    @abc.abstractmethod
+    def find_face(self, y: Array, hint: Face | None = None) -> Landing:
+        """Project `y`, and return `(point, face, status)`.
+
+        Bounds hold exactly, and other constraints to the rounding of the point, however far
+        away `y` is. `hint` is the face of an earlier call, and may only affect the speed.
+        The status is an int32 array. The face must be finite even after a failure.
+        """
+
+    @abc.abstractmethod
+    def onto_face(self, face: Face, y: Array) -> Array:
+        """Project `y` onto the affine hull of a face.
+
+        Derivatives of every order come from here, in `y` and in the set's leaves.
+        """
+
+    @abc.abstractmethod
+    def face_at(self, x: Array, slack: Array) -> Face:
+        """The smallest face that holds `x`.
+
+        A constraint is active if `x` breaks it, or meets it to within rounding plus `slack`,
+        which is a known error in the entries of `x`.
+        """
+
+    @abc.abstractmethod
+    def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
+        """Project `v` onto the tangent cone at `x`, and return `(direction, face, status)`.
+
+        The direction equals `along_face(face, v)`. Constraints are active as in `face_at`.
+        """
+
+    @abc.abstractmethod
+    def room(self, x: Array, d: Array, noise: Array) -> Array:
+        """The step that `max_step` describes.
+
+        `noise` is a known error in the entries of `d`: a constraint that is approached no
+        faster than that does not block.
+        """
+
+    @abc.abstractmethod
+    def excess(self, x: Array, forgive: float) -> Array:
+        """The largest violation, or 0, after forgiving each constraint this share of its terms."""
+
+    # Primitives with a default.
+
+    def prepare(self) -> Self:
+        """The same set, with work that its searches share already done.
+
+        It is called once, outside all loops, and the primitives are called on what it returns.
+        The leaves must stay differentiable; anything cached must not be.
+        """
+        return self
+
+    def along_face(self, face: Face, v: Array) -> Array:
+        """Project a direction onto those that stay in a face: the linear part of `onto_face`."""
+        return jax.jvp(lambda y: self.onto_face(face, y), (jnp.zeros_like(v),), (v,))[1]
+
+    def clip(self, x: Array) -> Array:
+        """Restore the bounds on single entries, for a point that rounding took outside them."""
+        return x
+
+    def center(self, dtype: DTypeLike) -> Array:
+        """A point whose projection is the default start: off the boundary, if that is cheap."""
+        return jnp.zeros(self.shape, dtype)
+
+    def gap(self, x: Array, w: Array, hint: Face) -> tuple[Array, Array]:
+        """The largest ⟨w, x − v⟩ over the set (`inf` if none), and its `v`.
+
+        `hint` is a face from `find_face` that is likely to be near the answer.
+        """
+        vertex = self.best_vertex(w)
+        return jnp.where(all_finite(vertex), inner(w, x - vertex), jnp.inf), vertex
+
+    @property
+    def has_cheap_lmo(self) -> bool:
+        """Whether `best_vertex` costs no more than a projection, so that each step can call it."""
+        return True
+
+    @property
+    def is_standard_form(self) -> bool:
+        """Whether the set is {x ≥ 0, Ax = b} with vertices in {0, r}ⁿ, as `DICG` needs."""
+        return False
+
+    def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array | None:
+        """A direct guess at the z that minimizes ⟨gradient, z − x⟩ + (z − x)'hessian(z − x)/2.
+
+        None if the set has no direct method. The solver projects and checks the guess.
+        """
+        return None
+
+    # How users' points map to arrays. Only sets that are built from other sets override these.
+
+    @property
+    def _holds_arrays(self) -> bool:
+        """Whether a point is one array, rather than a pytree."""
+        return True
+
+    def _as_point(self, value: Any, name: str) -> Point:
+        return as_array(value, name)
+
+    def _zeros(self) -> Point:
+        """A point of the right shape, whose dtype is undecided."""
+        return jnp.broadcast_to(0.0, self.shape)
+
+    def _batch_shape(self, point: Point, name: str) -> tuple[int, ...]:
+        extra = point.ndim - len(self.shape)
+        if extra < 0 or point.shape[extra:] != self.shape:
+            raise ValueError(
+                f"{name} has shape {point.shape}, but the points of this {type(self).__name__} "
+                f"have shape {self.shape}. Batch axes, if any, must come first."
+            )
+        return point.shape[:extra]
+
+    def _fit(self, point: Point, name: str) -> "AbstractPolytope":
+        """The set that holds exactly this one point, as a single array."""
+        if point.shape != self.shape:
+            raise ValueError(
+                f"{name} has shape {point.shape}, but must be one point of this "
+                f"{type(self).__name__}, of shape {self.shape}. For several, use Stack or jax.vmap."
+            )
+        return self
+
+
+def require_polytope(value: Any, name: str = "polytope") -> None:
+    if not isinstance(value, AbstractPolytope):
+        raise TypeError(
+            f"{name} must be a set, such as Simplex(n) or Polytope(A_ub=A, b_ub=b), but is a "
+            f"{type(value).__name__}. Check the order of the arguments; wrap a pytree of sets "
+            "in Product."
+        )
+
+
+def keeps_equalities(rate: Array, size: Array) -> Array:
+    """Whether a direction stays in an affine hull: its `rate` is noise beside its terms' `size`."""
+    return jnp.all(jnp.abs(rate) <= tolerances.half_precision(rate.dtype) * size)
+
+
+@jax.jit
+def _lmo(polytope: AbstractPolytope, w: Point) -> Point:
+    def on_row(layout: Layout, w: Array) -> Point:
+        (clean, w), had_nans = without_nans(lax.stop_gradient((layout.polytope, w)))
+        return layout.unpack(jnp.where(had_nans, jnp.nan, clean.prepare().best_vertex(w)))
+
+    return map_rows(on_row, polytope, w=w)
+
+
+@jax.jit
+def _max_step(polytope: AbstractPolytope, x: Point, d: Point) -> Array:
+    def on_row(layout: Layout, x: Array, d: Array) -> Array:
+        (clean, x, d), had_nans = without_nans((layout.polytope, x, d))
+        return jnp.where(had_nans, jnp.nan, clean.prepare().room(x, d, jnp.zeros((), x.dtype)))
+
+    return map_rows(on_row, polytope, x=x, d=d)
+
+
+@jax.jit(static_argnames="forgiving")
+def _violation(polytope: AbstractPolytope, x: Point, forgiving: bool) -> Array:
+    def on_row(layout: Layout, x: Array) -> Array:
+        stored = max(tolerances.epsilon(leaf.dtype) for leaf in jax.tree.leaves(layout.template))
+        forgive = max(stored, tolerances.accumulated(x.dtype)) if forgiving else 0.0
+        clean, had_nans = without_nans(layout.polytope)
+        return jnp.where(all_finite(x) & ~had_nans, clean.prepare().excess(x, forgive), jnp.inf)
+
+    return map_rows(on_row, polytope, x=x)

@@ -1,0 +1,91 @@
+"""Independent sets side by side in one vector: the working form of a `Product`."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxshadow._sets.base import AbstractPolytope, Face, Landing
+
+
+class Concatenation(AbstractPolytope):
+    """The vectors made of one flattened point of each part. A face is a tuple of faces."""
+
+    parts: tuple[AbstractPolytope, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(part.shape) for part in self.parts),)
+
+    @property
+    def has_cheap_lmo(self) -> bool:
+        return all(part.has_cheap_lmo for part in self.parts)
+
+    @property
+    def is_standard_form(self) -> bool:
+        return all(part.is_standard_form for part in self.parts)
+
+    def prepare(self) -> "Concatenation":
+        return Concatenation(tuple(part.prepare() for part in self.parts))
+
+    def best_vertex(self, w: Array) -> Array:
+        return _join(part.best_vertex(piece) for part, piece in self._each(w))
+
+    def gap(self, x: Array, w: Array, hint: Face) -> tuple[Array, Array]:
+        gaps, vertices = zip(
+            *(part.gap(*pieces) for part, *pieces in self._each(x, w, hint)), strict=True
+        )
+        return jnp.sum(jnp.stack(gaps)), _join(vertices)
+
+    def find_face(self, y: Array, hint: Face | None = None) -> Landing:
+        hints = (None,) * len(self.parts) if hint is None else hint
+        return _join_landings(part.find_face(*pieces) for part, *pieces in self._each(y, hints))
+
+    def onto_face(self, face: Face, y: Array) -> Array:
+        return _join(part.onto_face(*pieces) for part, *pieces in self._each(face, y))
+
+    def along_face(self, face: Face, v: Array) -> Array:
+        return _join(part.along_face(*pieces) for part, *pieces in self._each(face, v))
+
+    def face_at(self, x: Array, slack: Array) -> Face:
+        return tuple(part.face_at(piece, slack) for part, piece in self._each(x))
+
+    def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
+        return _join_landings(part.onto_cone(*pieces, slack) for part, *pieces in self._each(x, v))
+
+    def room(self, x: Array, d: Array, noise: Array) -> Array:
+        return jnp.min(jnp.stack([part.room(*pieces, noise) for part, *pieces in self._each(x, d)]))
+
+    def excess(self, x: Array, forgive: float) -> Array:
+        return jnp.max(jnp.stack([part.excess(piece, forgive) for part, piece in self._each(x)]))
+
+    def clip(self, x: Array) -> Array:
+        return _join(part.clip(piece) for part, piece in self._each(x))
+
+    def center(self, dtype: DTypeLike) -> Array:
+        return _join(part.center(dtype) for part in self.parts)
+
+    def _each(self, *arguments: Array | tuple[Face, ...]) -> Iterator[tuple[Any, ...]]:
+        """Each part, with its share of each vector or face."""
+        ends = np.cumsum([math.prod(part.shape) for part in self.parts])[:-1]
+
+        def shares(argument: Array | tuple[Face, ...]) -> Iterable[Any]:
+            if isinstance(argument, tuple):
+                return argument
+            pieces = zip(jnp.split(argument, ends), self.parts, strict=True)
+            return [piece.reshape(part.shape) for piece, part in pieces]
+
+        return zip(self.parts, *map(shares, arguments), strict=True)
+
+
+def _join(pieces: Iterable[Array]) -> Array:
+    return jnp.concatenate([piece.ravel() for piece in pieces])
+
+
+def _join_landings(landings: Iterable[Landing]) -> Landing:
+    points, faces, statuses = zip(*landings, strict=True)
+    return _join(points), faces, jnp.max(jnp.stack(statuses))

@@ -1,0 +1,118 @@
+"""A bound on the sum of absolute values."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import count, divide, inner, max_norm
+from jaxshadow._numerics.inputs import as_scalar, as_size, require_nonnegative
+from jaxshadow._numerics.record import static
+from jaxshadow._numerics.status import Status, as_status, first_failure
+from jaxshadow._sets.base import AbstractPolytope, Landing
+from jaxshadow._sets.threshold import lower_to_total, spread_to_total
+
+
+class BallFace(NamedTuple):
+    """The whole ball, or the part of its boundary where the entries have these signs."""
+
+    whole: Array
+    signs: Array
+
+
+class L1Ball(AbstractPolytope):
+    """The points of shape `(n,)` with `sum(abs(x)) ≤ radius`.
+
+    >>> js.project(js.L1Ball(3), [-1.0, 0.5, 0.125]).tolist()
+    [-0.75, 0.25, 0.0]
+    """
+
+    n: int = static()
+    radius: Array
+
+    def __init__(self, n: int, radius: Any = 1.0) -> None:
+        self.n = as_size(n, "n")
+        self.radius = as_scalar(radius, "radius")
+        require_nonnegative(radius, "radius")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    def best_vertex(self, w: Array) -> Array:
+        steepest = jnp.arange(self.n) == jnp.argmax(jnp.abs(w))
+        vertex = jnp.where(steepest, -_signs(w) * self.radius, 0)
+        return jnp.where(self.radius < 0, jnp.nan, vertex)
+
+    def gap(self, x: Array, w: Array, hint: BallFace) -> tuple[Array, Array]:
+        return inner(w, x) + self.radius * max_norm(w), self.best_vertex(w)
+
+    def find_face(self, y: Array, hint: BallFace | None = None) -> Landing:
+        guess = None if hint is None else hint.signs != 0
+        sizes, support = lower_to_total(jnp.abs(y), jnp.maximum(self.radius, 0), guess=guess)
+        inside = (jnp.sum(jnp.abs(y)) <= self.radius) & (self.radius > 0)
+        face = BallFace(inside, jnp.where(support, _signs(y), 0))
+        status = first_failure((self.radius < 0, Status.INFEASIBLE))
+        return jnp.where(inside, y, _with_signs(sizes, face.signs)), face, status
+
+    def onto_face(self, face: BallFace, y: Array) -> Array:
+        return _onto(face, y, self.radius)
+
+    def along_face(self, face: BallFace, v: Array) -> Array:
+        return _onto(face, v, 0.0)
+
+    def face_at(self, x: Array, slack: Array) -> BallFace:
+        support = jnp.abs(x) > slack + tolerances.rounding(x.dtype) * max_norm(x)
+        blur = slack * jnp.sqrt(count(x != 0, x.dtype)) + self._rounding(x)
+        inside = self.radius - jnp.sum(jnp.abs(x)) > blur
+        return BallFace(inside, jnp.where(support, _signs(x), 0))
+
+    def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
+        here = self.face_at(x, slack)
+        nonzero = here.signs != 0
+        signs = jnp.where(nonzero, here.signs, _signs(v))
+        growth, support = lower_to_total(signs * v, jnp.zeros_like(slack), signed=nonzero)
+        unhindered = here.whole | (inner(signs, v) < 0)
+        face = BallFace(unhindered, jnp.where(support, signs, 0))
+        direction = jnp.where(unhindered, v, _with_signs(growth, signs))
+        return direction, face, as_status(Status.SUCCESS)
+
+    def room(self, x: Array, d: Array, noise: Array) -> Array:
+        d = jnp.where(jnp.abs(d) > noise, d, 0)
+        speed = jnp.sum(jnp.abs(d))
+        flat = noise * jnp.sqrt(count(d != 0, d.dtype)) + tolerances.accumulated(d.dtype) * speed
+
+        # The norm is convex along the ray, so Newton's method from beyond the exit ends on it.
+        # Slopes come from the signs alone, so that a ray along a facet is not taken to cross it.
+        def retreat(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            step, _ = state
+            signs = jnp.where(step > jnp.maximum(divide(-x, d), 0), jnp.sign(d), jnp.sign(x))
+            signs = jnp.where(d == 0, jnp.sign(x), signs)
+            slope = inner(signs, d)
+            crossing = jnp.maximum(divide(self.radius - inner(signs, x), slope), 0)
+            shorter = (slope > flat) & (crossing < step)
+            return jnp.where(shorter, crossing, step), shorter
+
+        start = (jnp.asarray(jnp.inf, x.dtype), speed > 0)
+        return control.while_loop(lambda state: state[1], retreat, start)[0]
+
+    def excess(self, x: Array, forgive: float) -> Array:
+        return jnp.maximum(jnp.sum(jnp.abs(x)) - self.radius * (1 + forgive), 0)
+
+    def _rounding(self, x: Array) -> Array:
+        return 2 * tolerances.rounding(x.dtype) * self.radius
+
+
+def _signs(values: Array) -> Array:
+    return jnp.where(values < 0, -1, jnp.ones_like(values))
+
+
+def _with_signs(sizes: Array, signs: Array) -> Array:
+    """The product, with 0.0 rather than -0.0."""
+    return jnp.where(sizes == 0, 0, signs * sizes)
+
+
+def _onto(face: BallFace, y: Array, radius: Array | float) -> Array:
+    sizes = spread_to_total(face.signs * y, face.signs != 0, radius)
+    return jnp.where(face.whole, y, face.signs * sizes)

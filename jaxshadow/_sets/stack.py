@@ -1,0 +1,111 @@
+"""Several rows, each in the same set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxshadow._numerics.inputs import as_size
+from jaxshadow._numerics.record import static
+from jaxshadow._sets.base import AbstractPolytope, Face, Landing, require_polytope
+from jaxshadow._sets.layout import Point
+
+
+class Stack(AbstractPolytope):
+    """The points of shape `(count, *polytope.shape)` whose rows all lie in `polytope`.
+
+    >>> js.project(js.Stack(js.Simplex(2), 2), [[3.0, 0.0], [1.0, 1.0]]).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
+    """
+
+    polytope: AbstractPolytope
+    count: int = static()
+
+    def __init__(self, polytope: AbstractPolytope, count: int) -> None:
+        require_polytope(polytope)
+        self.polytope = polytope
+        self.count = as_size(count, "count")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.count, *self.polytope.shape)
+
+    @property
+    def has_cheap_lmo(self) -> bool:
+        return self.polytope.has_cheap_lmo
+
+    @property
+    def is_standard_form(self) -> bool:
+        return self.polytope.is_standard_form
+
+    def prepare(self) -> "Stack":
+        return self._replace(polytope=self.polytope.prepare())
+
+    def best_vertex(self, w: Array) -> Array:
+        return jax.vmap(self.polytope.best_vertex)(w)
+
+    def gap(self, x: Array, w: Array, hint: Face) -> tuple[Array, Array]:
+        gaps, vertex = jax.vmap(self.polytope.gap)(x, w, hint)
+        return jnp.sum(gaps), vertex
+
+    def find_face(self, y: Array, hint: Face | None = None) -> Landing:
+        point, face, statuses = jax.vmap(self.polytope.find_face)(y, hint)
+        return point, face, jnp.max(statuses)
+
+    def onto_face(self, face: Face, y: Array) -> Array:
+        return jax.vmap(self.polytope.onto_face)(face, y)
+
+    def along_face(self, face: Face, v: Array) -> Array:
+        return jax.vmap(self.polytope.along_face)(face, v)
+
+    def face_at(self, x: Array, slack: Array) -> Face:
+        return jax.vmap(self.polytope.face_at, (0, None))(x, slack)
+
+    def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
+        direction, face, statuses = jax.vmap(self.polytope.onto_cone, (0, 0, None))(x, v, slack)
+        return direction, face, jnp.max(statuses)
+
+    def room(self, x: Array, d: Array, noise: Array) -> Array:
+        return jnp.min(jax.vmap(self.polytope.room, (0, 0, None))(x, d, noise))
+
+    def excess(self, x: Array, forgive: float) -> Array:
+        return jnp.max(jax.vmap(lambda row: self.polytope.excess(row, forgive))(x))
+
+    def clip(self, x: Array) -> Array:
+        return jax.vmap(self.polytope.clip)(x)
+
+    def center(self, dtype: DTypeLike) -> Array:
+        return jnp.broadcast_to(self.polytope.center(dtype), self.shape)
+
+    # The inner set may be a Product, whose points are pytrees.
+
+    def _as_point(self, value: Any, name: str) -> Point:
+        return self.polytope._as_point(value, name)
+
+    def _zeros(self) -> Point:
+        return jax.tree.map(
+            lambda row: jnp.broadcast_to(row, (self.count, *row.shape)), self.polytope._zeros()
+        )
+
+    def _batch_shape(self, point: Point, name: str) -> tuple[int, ...]:
+        if self._holds_arrays:
+            return super()._batch_shape(point, name)
+        outer = self.polytope._batch_shape(point, name)
+        if self.count not in outer:
+            raise ValueError(
+                f"{name} has shapes {jax.tree.map(jnp.shape, point)}, but each must have "
+                f"{self.count} rows to lie in this Stack."
+            )
+        return outer[: len(outer) - 1 - outer[::-1].index(self.count)]
+
+    def _fit(self, point: Point, name: str) -> AbstractPolytope:
+        if self._holds_arrays:
+            return super()._fit(point, name)
+        self._batch_shape(point, name)
+        return self.polytope._fit(point, name)
+
+    @property
+    def _holds_arrays(self) -> bool:
+        return self.polytope._holds_arrays

@@ -1,0 +1,1 @@
+"""The driver behind `solve`, its objectives, and one module for each solver."""
