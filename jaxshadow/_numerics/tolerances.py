@@ -32,3 +32,18 @@ def half_precision(dtype: DTypeLike) -> float:
 def gross(dtype: DTypeLike) -> float:
     """A mistake in the input, beyond even the rounding of a narrower dtype."""
     return epsilon(dtype) ** (1 / 3)
+
+
+def stationary(dtype: DTypeLike) -> float:
+    """The default goal of a solve: the change in a point that its gradient may be blamed on."""
+    return epsilon(dtype) ** 0.8
+
+
+def acceptable(dtype: DTypeLike) -> float:
+    """What a solve settles for by default, once it has stopped making progress."""
+    return epsilon(dtype) ** 0.6
+
+
+def huge(dtype: DTypeLike) -> float:
+    """The largest number that can safely be squared."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 16
