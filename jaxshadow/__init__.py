@@ -9,7 +9,17 @@ from jaxshadow._numerics.status import Status as Status
 from jaxshadow._sets.base import AbstractPolytope as AbstractPolytope
 from jaxshadow._sets.box import Box as Box
 from jaxshadow._sets.capped_simplex import CappedSimplex as CappedSimplex
+from jaxshadow._sets.convex_hull import ConvexHull as ConvexHull
 from jaxshadow._sets.l1_ball import L1Ball as L1Ball
+from jaxshadow._sets.monotone import Monotone as Monotone
+from jaxshadow._sets.permutahedron import Permutahedron as Permutahedron
 from jaxshadow._sets.product import Product as Product
 from jaxshadow._sets.simplex import Simplex as Simplex
 from jaxshadow._sets.stack import Stack as Stack
+from jaxshadow._solve.objectives import LeastSquares as LeastSquares
+from jaxshadow._solve.objectives import Quadratic as Quadratic
+from jaxshadow._solve.result import Result as Result
+from jaxshadow._solve.solve import solve as solve
+from jaxshadow._solve.solvers.shadow_cg import ShadowCG as ShadowCG
+from jaxshadow._solve.solvers.shadow_cg2 import ShadowCG2 as ShadowCG2
+from jaxshadow._solve.solvers.shadow_walk import ShadowWalk as ShadowWalk

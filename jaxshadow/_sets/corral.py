@@ -1,0 +1,295 @@
+"""Wolfe's method: the nearest point of a hull, or of one of its tangent cones, in the weights.
+
+A corral is a few affinely independent points that hold the current point as a weighted mean.
+Each pass moves towards the nearest point of their affine hull. If a weight reaches 0 on the way,
+its point leaves; if not, the point that lies farthest along the residual joins.
+
+Members that are marked free may have negative weights. With the members that hold x marked
+free, the same search projects onto the tangent cone at x.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide, matmul, max_norm, norm, select
+
+# Searches take a few passes for each slot. The limit only guards against cycling on noise.
+_PASSES_PER_SLOT = 64
+# A search ends within about one blur of the answer. Its certificate leaves room for a few more.
+_CERTIFIED_BLURS = 16
+
+
+class Cloud(NamedTuple):
+    """The points of a hull, less their mean and scaled exactly to a size near 1."""
+
+    points: Array
+    mean: Array
+    scale: Array
+    lengths: Array
+    blur: Array
+    """How far rounding may have moved each point, in the given data and in the searches."""
+
+    @classmethod
+    def of(cls, vertices: Array) -> "Cloud":
+        mean = vertices[0] + jnp.mean(vertices - vertices[0][None], axis=0)
+        centered = vertices - mean[None]
+        scale = jnp.ldexp(jnp.ones((), mean.dtype), jnp.frexp(max_norm(centered))[1] - 1)
+        points = centered / scale
+        lengths = jnp.linalg.norm(points, axis=1)
+        blur = tolerances.epsilon(mean.dtype) * norm(mean) / scale
+        return cls(
+            points, mean, scale, lengths, blur + 2 * tolerances.rounding(mean.dtype) * lengths
+        )
+
+    @property
+    def slots(self) -> int:
+        """The most members that a corral can have; at least 2, so that no array is empty."""
+        count, dimension = self.points.shape
+        return max(min(count, dimension + 1), 2)
+
+
+class Frame(NamedTuple):
+    """Affinely independent points, and coordinates on their affine hull."""
+
+    members: Array
+    """Indices of points. The first `size` count, and the very first is the origin."""
+    size: Array
+    basis: Array
+    """Orthonormal columns, then columns of zeros."""
+    gradients: Array
+    """How each member's weight changes along each column of the basis."""
+
+    @classmethod
+    def of(cls, cloud: Cloud, members: Array, size: Array) -> "Frame":
+        used = jnp.arange(1, cloud.slots, dtype=jnp.int32) < size
+        corners = cloud.points[members]
+        edges = jnp.where(used[:, None], corners[1:] - corners[:1], 0)
+        basis, triangle = jnp.linalg.qr(edges.T)
+        # A 1 on the diagonal keeps everything finite where an edge is missing.
+        triangle += jnp.diag((jnp.diagonal(triangle) == 0).astype(edges.dtype))
+        inverse = lax.linalg.triangular_solve(
+            triangle, jnp.diag(used.astype(edges.dtype)), left_side=True
+        )
+        gradients = jnp.concatenate([-jnp.sum(inverse, axis=0, keepdims=True), inverse])
+        return cls(members, size, jnp.where(used[None], basis, 0), gradients)
+
+    @classmethod
+    def at_point(cls, cloud: Cloud, index: Array) -> "Frame":
+        slots, dtype = cloud.slots, cloud.points.dtype
+        return cls(
+            members=jnp.full(slots, index.astype(jnp.int32)),
+            size=jnp.int32(1),
+            basis=jnp.zeros((cloud.mean.size, slots - 1), dtype),
+            gradients=jnp.zeros((slots, slots - 1), dtype),
+        )
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(self.members.size, dtype=jnp.int32) < self.size
+
+    def edges(self, points: Array) -> Array:
+        """The rows from the origin to each member."""
+        return jnp.where(self.used[:, None], points[self.members] - points[self.members[:1]], 0)
+
+    def across(self, vectors: Array) -> Array:
+        """What is left of a vector, or of rows, after removing the part along the frame."""
+        return vectors - matmul(matmul(vectors, self.basis), self.basis.T)
+
+    def blur(self, cloud: Cloud, weights: Array) -> Array:
+        """How far rounding may move the point that has these weights (for each row of them)."""
+        largest = jnp.max(jnp.where(self.used, cloud.blur[self.members], 0))
+        return largest * jnp.maximum(jnp.linalg.norm(weights, axis=-1), 1)
+
+    def heights(self, cloud: Cloud, which: Array) -> tuple[Array, Array]:
+        """Some points' offsets from the affine hull, and the length up to which each is noise."""
+        offsets = cloud.points[which] - cloud.points[self.members[:1]]
+        weights = matmul(matmul(offsets, self.basis), self.gradients.T)
+        return self.across(offsets), cloud.blur[which] + self.blur(cloud, weights)
+
+
+class Corral(NamedTuple):
+    frame: Frame
+    weights: Array
+    residual: Array
+    """The target less the current point."""
+
+    @classmethod
+    def at(cls, cloud: Cloud, frame: Frame, weights: Array, target: Array) -> "Corral":
+        offset = target - cloud.points[frame.members[0]]
+        return cls(frame, weights, offset - matmul(weights, frame.edges(cloud.points)))
+
+
+class _Descent(NamedTuple):
+    corral: Corral
+    moving: Array
+    passes: Array
+
+
+@jax.jit
+def descend(cloud: Cloud, start: Corral, free: Array, eligible: Array, blurred: Array) -> Corral:
+    """Shrink the residual as far as the `eligible` points allow.
+
+    The first `free` members keep their places and may take any weight. If `blurred`, a residual
+    that rounding of the points could explain counts as 0.
+    """
+    dtype = start.weights.dtype
+
+    def advance(state: _Descent) -> _Descent:
+        frame = state.corral.frame
+        moved, blocked, leaving = _move(
+            state.corral, matmul(state.corral.residual, frame.basis), free
+        )
+        # The residual is updated, not recomputed, so it keeps its direction however small it gets.
+        residual = jnp.where(blocked, moved.residual, frame.across(moved.residual))
+
+        distance, origin = norm(residual), frame.members[0]
+        scores = matmul(cloud.points, divide(residual, distance))
+        margins = tolerances.epsilon(dtype) * (cloud.lengths + cloud.lengths[origin])
+        gains = jnp.where(eligible, scores - scores[origin] - margins, 0)
+        best = jnp.argmax(gains).astype(jnp.int32)
+        height, noise = frame.heights(cloud, best[None])
+        floor = jnp.where(blurred, frame.blur(cloud, moved.weights), margins[origin] / 2)
+        joins = (gains[best] > 0) & (norm(height) > noise[0]) & (distance > floor)
+        joins &= ~blocked & (frame.size < cloud.slots)
+
+        members, weights = _close_gap(moved, jnp.where(blocked, leaving, cloud.slots))
+        members = jnp.where(joins, members.at[frame.size].set(best, mode="drop"), members)
+        size = frame.size + joins.astype(jnp.int32) - blocked.astype(jnp.int32)
+        corral = Corral(Frame.of(cloud, members, size), weights, residual)
+        return _Descent(corral, blocked | joins, state.passes + 1)
+
+    return control.while_loop(
+        lambda state: state.moving & (state.passes < _PASSES_PER_SLOT * cloud.slots),
+        advance,
+        _Descent(start, jnp.asarray(True), jnp.int32(0)),
+    ).corral
+
+
+def polish(cloud: Cloud, corral: Corral, target: Array) -> Corral:
+    """Undo the drift that the weights of a hull's corral gathered from pass to pass."""
+    weights = corral.weights / jnp.sum(corral.weights)
+    fresh = Corral.at(cloud, corral.frame, weights, target)
+    moved, _, _ = _move(fresh, matmul(fresh.residual, corral.frame.basis), jnp.int32(0))
+    return corral._replace(weights=moved.weights / jnp.sum(moved.weights))
+
+
+@jax.jit
+def prune(cloud: Cloud, start: Corral, free: Array, slack: Array) -> Corral:
+    """Drop members that the point needs only by rounding, or by `slack`."""
+
+    def distances(corral: Corral) -> Array:
+        """How far the point is from the affine hull of all members but one."""
+        slopes = jnp.linalg.norm(corral.frame.gradients, axis=1)
+        return jnp.where(
+            _bound(corral.frame, free), divide(corral.weights, slopes, jnp.inf), jnp.inf
+        )
+
+    def has_spare(corral: Corral) -> Array:
+        return jnp.min(distances(corral)) <= slack + corral.frame.blur(cloud, corral.weights)
+
+    def drop(corral: Corral) -> Corral:
+        nearest = jnp.argmin(distances(corral)).astype(jnp.int32)
+        gradient = corral.frame.gradients[nearest]
+        shift = -distances(corral)[nearest] * divide(gradient, norm(gradient))
+        moved, blocked, leaving = _move(corral, shift, free)
+        members, weights = _close_gap(moved, jnp.where(blocked, leaving, nearest))
+        return Corral(Frame.of(cloud, members, corral.frame.size - 1), weights, moved.residual)
+
+    return control.while_loop(has_spare, drop, start)
+
+
+def is_nearest(cloud: Cloud, corral: Corral, target: Array) -> Array:
+    """Whether the weights give the exact answer for a target and points moved only by rounding."""
+    frame, dtype = corral.frame, target.dtype
+    distance, blur = norm(corral.residual), frame.blur(cloud, corral.weights)
+    allowed = _CERTIFIED_BLURS * blur
+    drift = norm(Corral.at(cloud, frame, corral.weights, target).residual - corral.residual)
+    adds_up = drift <= allowed + tolerances.accumulated(dtype) * norm(target)
+
+    scores = matmul(cloud.points, divide(corral.residual, distance))
+    lowest = jnp.min(jnp.where(frame.used, scores[frame.members], jnp.inf))
+    supports = jnp.max(scores - cloud.blur) - lowest <= allowed
+    return adds_up & (supports | (distance <= allowed))
+
+
+class _Widening(NamedTuple):
+    frame: Frame
+    candidates: Array
+    """The points that may still turn out to lie in the face, and not in the frame's span."""
+    passes: Array
+
+
+@jax.jit
+def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
+    """A frame for the smallest face that holds a corral, and whether the search for it ended.
+
+    A point is in that face if the direction away from it stays in the tangent cone. Either the
+    members that show this join the frame, or a residual shows a plane that leaves the point out.
+    """
+    everyone, dtype = jnp.arange(len(cloud.points), dtype=jnp.int32), cloud.points.dtype
+
+    def touching(corral: Corral) -> Array:
+        """The points that are not clearly behind the plane whose normal is the residual."""
+        distance, blur = norm(corral.residual), corral.frame.blur(cloud, corral.weights)
+        normal = jnp.where(distance > blur, divide(corral.residual, distance), 0)
+        scores, origin = matmul(cloud.points, normal), corral.frame.members[0]
+        margins = tolerances.half_precision(dtype) * (cloud.lengths + cloud.lengths[origin])
+        return scores - scores[origin] >= -margins - cloud.blur
+
+    def unfinished(state: _Widening) -> Array:
+        return jnp.any(state.candidates) & (state.frame.size < cloud.slots)
+
+    def examine(state: _Widening) -> _Widening:
+        frame = state.frame
+        offsets, noise = frame.heights(cloud, everyone)
+        heights = jnp.linalg.norm(offsets, axis=1)
+        candidates = state.candidates & (heights > noise)
+        farthest = jnp.argmax(jnp.where(candidates, heights, -1)).astype(jnp.int32)
+        away = jnp.where(candidates[farthest], -frame.across(offsets[farthest]), 0)
+
+        start = Corral(frame, jnp.zeros(cloud.slots, dtype).at[0].set(1), away)
+        found = descend(cloud, start, frame.size, candidates, jnp.asarray(True))
+        inside = norm(found.residual) <= noise[farthest] + found.frame.blur(cloud, found.weights)
+        wider = prune(cloud, found, frame.size, noise[farthest]).frame
+        candidates &= (inside | touching(found)) & (everyone != farthest)
+        return _Widening(select(inside, wider, frame), candidates, state.passes + 1)
+
+    frame = corral.frame
+    members = jnp.where(frame.used, frame.members, frame.members[0])
+    end = control.while_loop(
+        lambda state: unfinished(state) & (state.passes < _PASSES_PER_SLOT * cloud.slots),
+        examine,
+        _Widening(frame, touching(corral).at[members].set(False), jnp.int32(0)),
+    )
+    return end.frame, ~unfinished(end)
+
+
+def _bound(frame: Frame, free: Array) -> Array:
+    """The members whose weights must not be negative."""
+    return frame.used & (jnp.arange(frame.members.size, dtype=jnp.int32) >= free)
+
+
+def _move(corral: Corral, shift: Array, free: Array) -> tuple[Corral, Array, Array]:
+    """Go by `shift`, in the frame's coordinates, or until a weight is 0: also whether, and which."""
+    frame, bound = corral.frame, _bound(corral.frame, free)
+    change = matmul(frame.gradients, shift)
+    shares = divide(corral.weights, jnp.where(bound & (change < 0), -change, 0), jnp.inf)
+    share = jnp.minimum(jnp.min(shares), 1)
+    weights = corral.weights + share * change
+    weights = jnp.where(bound, jnp.maximum(weights, 0), weights)
+    residual = corral.residual - share * matmul(frame.basis, shift)
+    return Corral(frame, weights, residual), share < 1, jnp.argmin(shares).astype(jnp.int32)
+
+
+def _close_gap(corral: Corral, slot: Array) -> tuple[Array, Array]:
+    """The members and weights without those in one slot."""
+    before = jnp.arange(corral.weights.size, dtype=jnp.int32) < slot
+    members, weights = (
+        jnp.where(before, column, jnp.pad(column[1:], (0, 1)))
+        for column in (corral.frame.members, corral.weights)
+    )
+    return members, weights
