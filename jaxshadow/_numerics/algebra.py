@@ -99,3 +99,11 @@ def _with_value_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     return with_value(*primals), tangents[0]
+
+
+def probe(like: Array) -> Array:
+    """A fixed vector without structure: its entries have mixed signs and sizes in [0.5, 1]."""
+    bits = (lax.iota(jnp.uint32, like.size) + jnp.uint32(1)) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    uniform = ((bits ^ (bits >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
+    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(like.shape)

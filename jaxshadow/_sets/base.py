@@ -165,12 +165,17 @@ class AbstractPolytope(Record, abc.ABC):
         """Whether the set is {x ≥ 0, Ax = b} with vertices in {0, r}ⁿ, as `DICG` needs."""
         return False
 
-    def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array | None:
+    @property
+    def solves_quadratics(self) -> bool:
+        """Whether the set has a `minimize_quadratic`."""
+        return False
+
+    def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array:
         """A direct guess at the z that minimizes ⟨gradient, z − x⟩ + (z − x)'hessian(z − x)/2.
 
-        None if the set has no direct method. The solver projects and checks the guess.
+        The solver projects and checks the guess, and ignores one that is not finite.
         """
-        return None
+        return jnp.full_like(x, jnp.nan)
 
     # How users' points map to arrays. Only sets that are built from other sets override these.
 

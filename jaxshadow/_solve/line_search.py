@@ -1,0 +1,219 @@
+"""Choosing how far to go along a direction."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide, inner, max_norm, select
+from jaxshadow._solve.models import Sample, SecondOrderModel
+from jaxshadow._solve.solver import Problem
+
+_MAX_TRIALS = 60
+_SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease.
+_MARGIN = 1e-3  # An interpolated trial stays this share of the bracket from its ends.
+_EXPANSION = 100
+
+
+class Line(NamedTuple):
+    """The points start.x + t·direction, for 0 ≤ t ≤ limit."""
+
+    start: Sample
+    direction: Array
+    slope: Array
+    """The derivative at t = 0. Callers can often find it with less rounding than a product."""
+    limit: Array
+    end: Array
+    """The point at `limit`, with its bounds met exactly."""
+
+
+class Move(NamedTuple):
+    sample: Sample
+    length: Array
+    change: Array
+    """In the objective, accurate even where it is lost in the values' rounding."""
+    curvature: Array
+    """The mean second derivative along the move, for a unit direction."""
+    evaluations: Array
+    is_unbounded: Array
+
+
+def chord(start: Sample, end: Array, slope: Array | None = None) -> Line:
+    """The line to another point of the set."""
+    direction = end - start.x
+    slope = inner(start.gradient, direction) if slope is None else slope
+    return Line(start, direction, slope, jnp.ones_like(slope), end)
+
+
+def ray(problem: Problem, start: Sample, direction: Array, limit: Array) -> Line:
+    """The line along a direction, up to a limit that may be infinite."""
+    # Overshooting by a rounding error and clipping puts the blocking entry exactly on its bound.
+    close = tolerances.rounding(direction.dtype)
+    end = start.x + jnp.where(jnp.isfinite(limit), limit * (1 + close), 0) * direction
+    end = problem.polytope.clip(jnp.where(jnp.abs(end) <= 2 * close * jnp.abs(start.x), 0, end))
+    return Line(start, direction, inner(start.gradient, direction), limit, end)
+
+
+def search(
+    problem: Problem,
+    line: Line,
+    trial: ArrayLike = 1.0,
+    *,
+    precision: float | None = None,
+    allowance: ArrayLike = -jnp.inf,
+) -> Move:
+    """Minimize the objective along a line. A trial that is not finite is shortened.
+
+    Args:
+        problem: the objective and the set.
+        line: where to search.
+        trial: the first length to try.
+        precision: the share of the slope that may remain. By default the search is exact.
+        allowance: if given, take any trial that rises no more than this above Armijo's line.
+    """
+    dtype = line.direction.dtype
+    trial = jnp.minimum(jnp.asarray(trial, dtype), line.limit)
+    allowance = jnp.asarray(allowance, dtype)
+    if isinstance(problem.model, SecondOrderModel):
+        return _solve_parabola(problem, problem.model, line, trial, allowance)
+    precision = tolerances.gross(dtype) if precision is None else precision
+    return _bracket(problem, line, trial, precision, allowance)
+
+
+def measure_change(
+    problem: Problem, line: Line, length: Array, there: Sample
+) -> tuple[Array, Array]:
+    """The objective's change up to a point of the line, and its slope there.
+
+    Values lose half their digits near an optimum, and all of them beside a large constant, so
+    the slopes' trapezoid rule is used as far as the values do not clearly contradict it.
+    """
+    start, dtype = line.start, line.direction.dtype
+    slope = line.slope + inner(there.gradient - start.gradient, line.direction)
+    trapezoid = length * (line.slope + slope) / 2
+    noise = tolerances.accumulated(dtype) * jnp.abs(start.value)
+    noise += tolerances.half_precision(dtype) * jnp.abs(problem.start.value - start.value)
+    is_short = length * max_norm(line.direction) <= tolerances.half_precision(dtype) * max_norm(
+        start.x
+    )
+    measured = there.value - start.value
+    trusted = is_short | (jnp.abs(trapezoid - measured) <= noise)
+    return jnp.where(trusted, trapezoid, measured), slope
+
+
+def _point_at(problem: Problem, line: Line, length: Array) -> Array:
+    inside = problem.polytope.clip(line.start.x + length * line.direction)
+    return jnp.where(length == line.limit, line.end, inside)
+
+
+def _solve_parabola(
+    problem: Problem, model: SecondOrderModel, line: Line, trial: Array, allowance: Array
+) -> Move:
+    bend = model.bend(line.direction)
+
+    def change_at(length: Array) -> Array:
+        return length * (line.slope + length * bend.curvature / 2)
+
+    descends = line.slope < 0
+    lowest = jnp.where(bend.curvature > 0, divide(-line.slope, bend.curvature), jnp.inf)
+    is_unbounded = descends & bend.is_flat & jnp.isinf(line.limit)
+    lenient = change_at(trial) <= allowance + _SUFFICIENT * trial * line.slope
+    length = jnp.where(lenient, trial, jnp.where(descends, jnp.minimum(lowest, line.limit), 0))
+    length = jnp.where(is_unbounded | ~jnp.isfinite(change_at(length)), 0, length)
+    sample = Sample(
+        _point_at(problem, line, length),
+        line.start.value + change_at(length),
+        line.start.gradient + jnp.where(length > 0, length * bend.product, 0),
+    )
+    curvature = divide(bend.curvature, inner(line.direction, line.direction))
+    return Move(sample, length, change_at(length), curvature, jnp.int32(1), is_unbounded)
+
+
+class _Bracket(NamedTuple):
+    best: Sample
+    low: Array
+    low_slope: Array
+    low_change: Array
+    high: Array
+    high_slope: Array
+    """Not positive if `high` was refused for its value."""
+    widths: tuple[Array, Array]
+    """Of the two brackets before this one."""
+    trial: Array
+    evaluations: Array
+    done: Array
+
+
+def _bracket(
+    problem: Problem, line: Line, trial: Array, precision: float, allowance: Array
+) -> Move:
+    """A secant search on the slope, which falls back on bisection."""
+    dtype = line.direction.dtype
+    farthest = jnp.minimum(line.limit, divide(tolerances.huge(dtype), max_norm(line.direction)))
+
+    def attempt(old: _Bracket) -> _Bracket:
+        length = old.trial
+        there = problem.model.sample(_point_at(problem, line, length))
+        change, slope = measure_change(problem, line, length, there)
+        usable = there.is_finite & jnp.isfinite(slope)
+        armijo = _SUFFICIENT * length * line.slope
+        lower = usable & (change <= armijo)
+        short = lower & (slope < 0)
+        accepted = (
+            (usable & (change <= allowance + armijo))
+            | (lower & (jnp.abs(slope) <= -precision * line.slope))
+            | (short & (length >= farthest))
+        )
+        keep = accepted | short
+        new = old._replace(
+            best=select(keep, there, old.best),
+            low=jnp.where(keep, length, old.low),
+            low_slope=jnp.where(keep, slope, old.low_slope),
+            low_change=jnp.where(keep, change, old.low_change),
+            high=jnp.where(keep, old.high, length),
+            high_slope=jnp.where(keep, old.high_slope, jnp.where(usable, slope, 0)),
+            widths=(old.widths[1], old.high - old.low),
+            evaluations=old.evaluations + 1,
+        )
+        resolution = tolerances.epsilon(dtype) * jnp.abs(new.best.x)
+        collapsed = jnp.all((new.high - new.low) * jnp.abs(line.direction) <= resolution)
+        return new._replace(
+            trial=jnp.minimum(_next_trial(new, line.slope), farthest),
+            done=accepted | collapsed | (new.evaluations >= _MAX_TRIALS),
+        )
+
+    zero, infinity = jnp.zeros_like(trial), jnp.full_like(trial, jnp.inf)
+    start = _Bracket(
+        best=line.start,
+        low=zero,
+        low_slope=line.slope,
+        low_change=zero,
+        high=infinity,
+        high_slope=zero,
+        widths=(infinity, infinity),
+        trial=jnp.minimum(trial, farthest),
+        evaluations=jnp.int32(0),
+        done=~((line.slope < 0) & (trial > 0)),
+    )
+    end = control.while_loop(lambda bracket: ~bracket.done, attempt, start)
+    curvature = divide(end.low_slope - line.slope, end.low * inner(line.direction, line.direction))
+    return Move(end.best, end.low, end.low_change, curvature, end.evaluations, jnp.asarray(False))
+
+
+def _next_trial(bracket: _Bracket, first_slope: Array) -> Array:
+    low, high = bracket.low, bracket.high
+    rise = bracket.low_slope - first_slope
+    growth = jnp.where(rise > 0, jnp.minimum(divide(-first_slope, rise), _EXPANSION), _EXPANSION)
+    extrapolated = low * jnp.maximum(
+        growth, 1 + _MARGIN * bracket.evaluations.astype(low.dtype) ** 3
+    )
+
+    share = divide(bracket.low_slope, bracket.low_slope - bracket.high_slope)
+    secant = low + jnp.clip(share, _MARGIN, 1 - _MARGIN) * (high - low)
+    # With no finite point yet, the scale may be wrong by orders of magnitude.
+    retreat = high * 0.5 ** bracket.evaluations.astype(low.dtype)
+    middle = jnp.where(low == 0, retreat, jnp.sqrt(low) * jnp.sqrt(high))
+    converging = (bracket.high_slope > 0) & (high - low <= bracket.widths[0] / 2)
+    return jnp.where(jnp.isinf(high), extrapolated, jnp.where(converging, secant, middle))

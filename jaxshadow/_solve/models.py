@@ -1,0 +1,170 @@
+"""An objective as solvers see it: a pytree that acts on one array."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import (
+    all_finite,
+    cast,
+    inner,
+    is_floating,
+    matmul,
+    max_norm,
+    probe,
+)
+from jaxshadow._numerics.functions import Closed
+from jaxshadow._numerics.record import Record
+from jaxshadow._sets.layout import Layout
+from jaxshadow._solve.objectives import LeastSquares, Operator, Quadratic, apply, apply_transposed
+
+
+class Sample(NamedTuple):
+    """A point with the objective's value and gradient there."""
+
+    x: Array
+    value: Array
+    gradient: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & all_finite(self.gradient)
+
+
+class Model(Record, abc.ABC):
+    @abc.abstractmethod
+    def value(self, x: Array) -> Array:
+        """The objective. Derivatives of a solve come from here."""
+
+    def sample(self, x: Array) -> Sample:
+        return Sample(x, *jax.value_and_grad(self.value)(x))
+
+
+class FunctionModel(Model):
+    function: Closed
+
+    def value(self, x: Array) -> Array:
+        return self.function(x)
+
+
+class Bend(NamedTuple):
+    """The Hessian's action on a direction."""
+
+    product: Array
+    curvature: Array
+    """⟨direction, product⟩."""
+    is_flat: Array
+    """Whether the objective may fall for ever along the direction, for all that rounding shows."""
+
+
+class SecondOrderModel(Model):
+    """An objective with a constant Hessian, which one product describes along a whole line."""
+
+    @abc.abstractmethod
+    def bend(self, direction: Array) -> Bend: ...
+
+    @abc.abstractmethod
+    def dense_hessian(self) -> Array | None:
+        """The Hessian, if the objective is given by a matrix."""
+
+
+class QuadraticModel(SecondOrderModel):
+    matrix: Operator
+    linear: Array
+    is_symmetric: Array
+    row_sizes: Array
+    """The size of each entry of a product with a vector of order 1."""
+
+    @classmethod
+    def of(cls, matrix: Operator, linear: Array) -> "QuadraticModel":
+        # Two products test the symmetry. Symmetrizing would copy the matrix, which costs more.
+        frozen, test = lax.stop_gradient(matrix), probe(linear)
+        product, mirrored = apply(frozen, test), apply_transposed(frozen, test, test)
+        close = tolerances.accumulated(test.dtype) * max_norm(product)
+        return cls(matrix, linear, max_norm(product - mirrored) <= close, jnp.abs(product))
+
+    def value(self, x: Array) -> Array:
+        return inner(x.ravel(), apply(self.matrix, x.ravel()) / 2 + self.linear)
+
+    def sample(self, x: Array) -> Sample:
+        product = self._symmetric_product(x.ravel())
+        value = inner(x.ravel(), product / 2 + self.linear)
+        return Sample(x, value, (product + self.linear).reshape(x.shape))
+
+    def bend(self, direction: Array) -> Bend:
+        vector = direction.ravel()
+        product = self._symmetric_product(vector)
+        curvature = inner(vector, product)
+        terms = inner(jnp.abs(vector), self.row_sizes) * max_norm(vector)
+        is_flat = curvature <= tolerances.rounding(vector.dtype) * terms
+        return Bend(product.reshape(direction.shape), curvature, is_flat)
+
+    def dense_hessian(self) -> Array | None:
+        matrix = _dense(self.matrix)
+        return None if matrix is None else (matrix + matrix.T) / 2
+
+    def _symmetric_product(self, vector: Array) -> Array:
+        product = apply(self.matrix, vector)
+        return control.cond(
+            self.is_symmetric,
+            lambda: product,
+            lambda: (product + apply_transposed(self.matrix, vector, vector)) / 2,
+        )
+
+
+class LeastSquaresModel(SecondOrderModel):
+    matrix: Operator
+    target: Array
+
+    def value(self, x: Array) -> Array:
+        return jnp.sum((apply(self.matrix, x.ravel()) - self.target) ** 2)
+
+    def bend(self, direction: Array) -> Bend:
+        image = apply(self.matrix, direction.ravel())
+        product = 2 * apply_transposed(self.matrix, image, direction.ravel())
+        return Bend(product.reshape(direction.shape), 2 * inner(image, image), jnp.asarray(False))
+
+    def dense_hessian(self) -> Array | None:
+        matrix = _dense(self.matrix)
+        return None if matrix is None else 2 * matmul(matrix.T, matrix)
+
+
+def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, x: Array) -> Model:
+    """The model of `fun(point, *args)`, for arrays like `x` in the given layout."""
+    if not isinstance(fun, Quadratic | LeastSquares):
+        return FunctionModel(Closed(lambda x: _scalar(fun(layout.split(x), *args), x), x))
+    if args:
+        raise TypeError(f"{type(fun).__name__} holds its own data, so args must be empty.")
+    jax.eval_shape(fun, x)
+    operator, vector = cast(
+        (fun.Q, fun.c) if isinstance(fun, Quadratic) else (fun.A, fun.y), x.dtype
+    )
+    closed = Closed(operator, x.ravel()) if callable(operator) else operator
+    if isinstance(fun, Quadratic):
+        return QuadraticModel.of(closed, vector)
+    return LeastSquaresModel(closed, vector)
+
+
+def _scalar(value: Any, x: Array) -> Array:
+    if not isinstance(value, Array | int | float) and not is_floating(value):
+        raise TypeError(f"fun must return one real number, but returned a {type(value).__name__}.")
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"fun must return a scalar, of shape (), but returned shape {value.shape}. "
+            "Reduce it with jnp.sum, or use jax.vmap(solve) for separate problems."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"fun must return a real number, but returned dtype {value.dtype}.")
+    return value.astype(x.dtype)
+
+
+def _dense(operator: Operator) -> Array | None:
+    if callable(operator):
+        return None
+    return operator.todense() if hasattr(operator, "todense") else operator

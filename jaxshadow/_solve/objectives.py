@@ -1,0 +1,130 @@
+"""Objectives whose structure a solver can use."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental import sparse
+
+from jaxshadow._numerics.algebra import cast, inner, matmul
+from jaxshadow._numerics.inputs import as_array, as_floats, result_dtype, working_dtype
+from jaxshadow._numerics.record import Record
+
+Operator = Any
+"""A dense matrix, a BCOO matrix, or a linear function of a vector."""
+
+
+class Quadratic(Record):
+    """The objective x'Qx/2 + c'x, with exact line search and one product with Q for each step.
+
+    Args:
+        Q: an `(n, n)` matrix, dense or sparse, or a linear function of an `(n,)` vector.
+            Only its symmetric part counts.
+        c: n numbers.
+
+    Points of any shape with n entries are flattened in C order.
+
+    >>> float(js.Quadratic([[2, 0], [0, 4]], [1, 1])([1.0, 1.0]))
+    5.0
+    """
+
+    Q: Operator
+    c: Array
+
+    def __init__(self, Q: Any, c: Any) -> None:
+        self.Q = _as_operator(Q, "Q")
+        self.c = as_floats(c, "c").ravel()
+        if not callable(Q) and self.Q.shape != (self.c.size,) * 2:
+            raise ValueError(
+                f"Q has shape {self.Q.shape}, but c has shape {self.c.shape}, "
+                f"so Q must have shape {(self.c.size,) * 2}."
+            )
+
+    def __call__(self, x: Any) -> Array:
+        objective, vector = _flatten(self, x)
+        product = apply(objective.Q, vector)
+        if product.shape != vector.shape:
+            raise ValueError(
+                f"Q maps shape {vector.shape} to shape {product.shape}, not to itself."
+            )
+        return inner(vector, product / 2 + objective.c)
+
+    def _require_size(self, size: int) -> None:
+        if size != self.c.size:
+            raise ValueError(f"x flattens to shape {(size,)}, but c has shape {self.c.shape}.")
+
+
+class LeastSquares(Record):
+    """The objective |Ax − y|², with exact line search.
+
+    Args:
+        A: an `(m, n)` matrix, dense or sparse, or a linear function of an `(n,)` vector.
+        y: m numbers.
+
+    Points of any shape with n entries are flattened in C order.
+
+    >>> float(js.LeastSquares([[1, 0], [1, 1]], [1, 0])([1.0, 2.0]))
+    9.0
+    """
+
+    A: Operator
+    y: Array
+
+    def __init__(self, A: Any, y: Any) -> None:
+        self.A = _as_operator(A, "A")
+        self.y = as_floats(y, "y").ravel()
+        if not callable(A) and (self.A.ndim != 2 or self.A.shape[0] != self.y.size):
+            raise ValueError(
+                f"A has shape {self.A.shape}, but y has shape {self.y.shape}: A needs one row "
+                "for each entry of y. Is it transposed?"
+            )
+
+    def __call__(self, x: Any) -> Array:
+        objective, vector = _flatten(self, x)
+        prediction = apply(objective.A, vector)
+        if prediction.shape != objective.y.shape:
+            raise ValueError(f"A returns shape {prediction.shape}, but y has shape {self.y.shape}.")
+        return jnp.sum((prediction - objective.y) ** 2)
+
+    def _require_size(self, size: int) -> None:
+        if not callable(self.A) and size != self.A.shape[1]:
+            raise ValueError(
+                f"x flattens to shape {(size,)}, but A has shape {self.A.shape}: A needs one "
+                "column for each entry of x. Is it transposed?"
+            )
+
+
+def apply(operator: Operator, vector: Array) -> Array:
+    if callable(operator):
+        return operator(vector).astype(vector.dtype)
+    return operator @ vector if isinstance(operator, sparse.BCOO) else matmul(operator, vector)
+
+
+def apply_transposed(operator: Operator, vector: Array, like: Array) -> Array:
+    """The product with the transpose, whose result has the shape of `like`."""
+    if callable(operator):
+        return jax.vjp(lambda x: apply(operator, x), like)[1](vector)[0]
+    return vector @ operator if isinstance(operator, sparse.BCOO) else matmul(vector, operator)
+
+
+def _as_operator(value: Any, name: str) -> Operator:
+    if callable(value):
+        is_pytree = jax.tree.leaves(value) != [value]
+        return value if is_pytree else jax.tree_util.Partial(value)
+    if isinstance(value, sparse.BCSR):
+        value = value.to_bcoo()
+    elif hasattr(value, "tocoo"):
+        value = sparse.BCOO.from_scipy_sparse(value)
+    if isinstance(value, sparse.BCOO):
+        return sparse.BCOO((as_floats(value.data, name), value.indices), shape=value.shape)
+    return as_floats(value, name)
+
+
+def _flatten(objective: Any, x: Any) -> tuple[Any, Array]:
+    """The point as one vector, and the objective in that vector's dtype."""
+    leaves = [as_array(leaf, "x") for leaf in jax.tree.leaves(x, lambda v: isinstance(v, list))]
+    dtype = working_dtype(result_dtype(leaves, objective))
+    vector = jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
+    objective._require_size(vector.size)
+    return cast(objective, dtype), vector

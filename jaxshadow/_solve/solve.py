@@ -1,0 +1,178 @@
+"""The entry point: from the user's problem to the driver's, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._geometry.projection import land, prepare
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import all_finite, cast, is_floating
+from jaxshadow._numerics.functions import Packed
+from jaxshadow._numerics.inputs import as_scalar, as_size, is_traced, require_nonnegative
+from jaxshadow._numerics.status import Status, first_failure, succeeded
+from jaxshadow._sets.base import AbstractPolytope, require_polytope
+from jaxshadow._sets.layout import Layout, Point, arrange
+from jaxshadow._solve.derivative import with_derivatives
+from jaxshadow._solve.driver import Driver, Log, Settings
+from jaxshadow._solve.models import Model, build_model
+from jaxshadow._solve.result import Counts, History, Result
+from jaxshadow._solve.solver import AbstractSolver, Problem
+from jaxshadow._solve.solvers.shadow_cg import ShadowCG
+
+_MOST_STEPS = 2**31 - 1
+
+
+def solve(
+    fun: Callable[..., Any],
+    polytope: AbstractPolytope,
+    x0: Any = None,
+    *,
+    args: Any = (),
+    solver: AbstractSolver = ShadowCG(),
+    tol: Any = None,
+    max_steps: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Minimize `fun(x, *args)` over a polytope.
+
+    It works under `jit`, `vmap`, `scan` and `shard_map`. The result's `x` and `value` have
+    derivatives of every order and mode: in `args`, in what `fun` closes over, and in the set.
+
+    Args:
+        fun: a JAX function with a scalar result, a `Quadratic` or a `LeastSquares`. As under
+            `jit`, it is traced once, so pass data that changes in `args`.
+        polytope: the set.
+        x0: a warm start. It is projected first if it lies outside.
+        args: a tuple of further arguments for `fun`.
+        solver: the rule for each step.
+        tol: a bound on the gap, or on the residual where the gap is infinite. By default the
+            solve goes on until x is stationary but for rounding, whatever the objective's scale.
+        max_steps: the limit on the number of steps.
+        history: whether to record the value, the gap and the counts at each step.
+        progress: whether to show a progress bar, which calls back to the host.
+
+    Returns:
+        A `Result`. A failure is a status, not an exception: check `success`. The derivatives of
+        a solve that did not converge are NaN; those of one without any answer are 0.
+
+    >>> result = js.solve(lambda x, y: jnp.sum((x - y) ** 2), js.L1Ball(2), args=(jnp.ones(2),))
+    >>> bool(result.success), result.x.tolist()
+    (True, [0.5, 0.5])
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, but is a {type(fun).__name__}.")
+    require_polytope(polytope)
+    if not isinstance(solver, AbstractSolver):
+        raise TypeError(f"solver must be an instance, such as ShadowCG(), but is {solver!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but is a {type(args).__name__}. Write args=(value,)."
+        )
+    if tol is not None:
+        require_nonnegative(tol, "tol")
+        tol = as_scalar(tol, "tol", infinite=True)
+    if history or not is_traced(max_steps):
+        max_steps = min(as_size(max_steps, "max_steps", least=0), _MOST_STEPS)
+    return _solve(
+        Packed((fun, tuple(args))),
+        polytope,
+        None if x0 is None else polytope._as_point(x0, "x0"),
+        solver,
+        tol,
+        max_steps,
+        history_length=max_steps + 1 if history else 0,
+        progress=bool(progress),
+    )
+
+
+@jax.jit(static_argnames=("history_length", "progress"))
+def _solve(
+    objective: Packed,
+    polytope: AbstractPolytope,
+    x0: Point | None,
+    solver: AbstractSolver,
+    tol: Array | None,
+    max_steps: Array,
+    history_length: int,
+    progress: bool,
+) -> Result:
+    fun, args = objective.unpack()
+    layout = arrange_problem(fun, args, polytope, x0)
+    prepared, had_nans = prepare(layout.polytope)
+    guess = prepared.center(layout.dtype) if x0 is None else layout.pack(x0)
+    settings = Settings(
+        cast(tol, layout.dtype), max_steps.astype(jnp.int32), history_length, progress
+    )
+    model = build_model(fun, args, layout, guess)
+    result = minimize(model, prepared, had_nans, guess, cast(solver, layout.dtype), settings)
+    return result._replace(x=layout.unpack(result.x))
+
+
+def minimize(
+    model: Model,
+    prepared: AbstractPolytope,
+    had_nans: Array,
+    guess: Array,
+    solver: AbstractSolver,
+    settings: Settings,
+) -> Result:
+    """`solve`, for a model and a prepared set whose points are single arrays."""
+    frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
+        (model, prepared, guess, solver, settings.tol)
+    )
+    nearest, face, status = land(frozen_set, guess, had_nans)
+    has_point = succeeded(status) | (~all_finite(guess) & ~had_nans & all_finite(nearest))
+    has_point &= frozen_set.excess(nearest, tolerances.gross(guess.dtype)) == 0
+    # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
+    is_inside = frozen_set.excess(guess, tolerances.rounding(guess.dtype)) == 0
+    start = frozen_model.sample(
+        frozen_set.clip(jnp.where(is_inside & succeeded(status), guess, nearest))
+    )
+
+    status = first_failure((~succeeded(status), status), (~has_point, Status.STALLED))
+    driver = Driver(Problem(frozen_model, frozen_set, start), solver, settings._replace(tol=tol))
+    run = driver.run(face, status)
+
+    x, value, _ = run.position.sample
+    x, value, gap, residual = (
+        jnp.where(has_point, number, jnp.nan)
+        for number in (x, value, run.position.gap, run.residual)
+    )
+    x, value = with_derivatives((model, prepared), (x, value, run.position.face, run.status))
+    return Result(
+        x=x,
+        value=value,
+        gap=gap,
+        residual=residual,
+        status=run.status,
+        steps=run.steps,
+        counts=Counts(*run.counts),
+        history=None if run.log is None else _history(run.log, run.steps),
+    )
+
+
+def arrange_problem(
+    fun: Callable[..., Any], args: tuple[Any, ...], polytope: AbstractPolytope, x0: Point | None
+) -> Layout:
+    """The layout, in the dtype of `x0`, or else of the objective's data, or else of the set."""
+    point = polytope._zeros() if x0 is None else x0
+    layout = arrange(polytope, point, "x0", (fun, args))
+    is_undecided = all(
+        not is_floating(leaf) or jax.typeof(leaf).weak_type
+        for leaf in jax.tree.leaves((point, fun, args))
+    )
+    if is_undecided and jnp.result_type(float) == jnp.float64:
+        # Tracing at a point without a dtype of its own shows what `fun` closes over.
+        vague = jax.tree.map(lambda leaf: jnp.broadcast_to(0.0, leaf.shape), point)
+        closed_over = jax.make_jaxpr(lambda point: fun(point, *args))(vague).consts
+        layout = arrange(polytope, point, "x0", closed_over)
+    return layout
+
+
+def _history(log: Log, steps: Array) -> History:
+    rows = jnp.minimum(jnp.arange(len(log.value), dtype=jnp.int32), steps)
+    return History(log.value[rows], log.gap[rows], Counts(*log.counts[rows].T))

@@ -1,0 +1,66 @@
+"""The contract between the driver and a solver."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxshadow._numerics.inputs import as_scalar, known
+from jaxshadow._numerics.record import Record
+from jaxshadow._sets.base import AbstractPolytope, Face
+from jaxshadow._solve.models import Model, Sample
+
+
+class Problem(NamedTuple):
+    model: Model
+    polytope: AbstractPolytope
+    """Prepared, with points that are single arrays."""
+    start: Sample
+
+
+class Position(NamedTuple):
+    """Where a step starts."""
+
+    sample: Sample
+    face: Face
+    """The latest face from `find_face`: a hint for the next search."""
+    gap: Array
+    vertex: Array
+    """With `gap`, the answer of the LMO here, if the solver asks for it."""
+
+
+class Step(NamedTuple):
+    sample: Sample
+    face: Face
+    state: Any
+    slope: Array
+    """Any measure that shrinks in proportion to the shadow. It times the certificates."""
+    counts: Array
+    """From `tally`."""
+    status: Array
+    """`SUCCESS` to go on; anything else ends the solve."""
+
+
+class AbstractSolver(Record, abc.ABC):
+    """A rule for taking one step. The driver owns the loop, the certificate and the status."""
+
+    @property
+    def needs_vertex(self) -> bool:
+        """Whether `step` reads the gap and the vertex of its position."""
+        return False
+
+    @abc.abstractmethod
+    def init(self, problem: Problem) -> Any:
+        """The solver's own state, as a pytree of arrays."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, position: Position, state: Any) -> Step:
+        """Move to another point of the set."""
+
+
+def as_positive(value: Any, name: str) -> Array:
+    """A solver's numerical option."""
+    number, values = as_scalar(value, name), known(value)
+    if values is not None and values <= 0:
+        raise ValueError(f"{name} must be positive, but is {values}.")
+    return number
