@@ -47,3 +47,13 @@ def acceptable(dtype: DTypeLike) -> float:
 def huge(dtype: DTypeLike) -> float:
     """The largest number that can safely be squared."""
     return float(jnp.finfo(dtype).max) ** 0.5 / 16
+
+
+def negligible(dtype: DTypeLike) -> float:
+    """The most that is put down to rounding in the data: an angle between rows, a contradiction."""
+    return epsilon(dtype) ** (2 / 3)
+
+
+def touching(dtype: DTypeLike) -> float:
+    """How near a point must be to a constraint on several entries, if others computed it."""
+    return epsilon(dtype) ** (7 / 8)
