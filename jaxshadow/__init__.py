@@ -13,6 +13,7 @@ from jaxshadow._sets.convex_hull import ConvexHull as ConvexHull
 from jaxshadow._sets.l1_ball import L1Ball as L1Ball
 from jaxshadow._sets.monotone import Monotone as Monotone
 from jaxshadow._sets.permutahedron import Permutahedron as Permutahedron
+from jaxshadow._sets.polytope import Polytope as Polytope
 from jaxshadow._sets.product import Product as Product
 from jaxshadow._sets.simplex import Simplex as Simplex
 from jaxshadow._sets.stack import Stack as Stack

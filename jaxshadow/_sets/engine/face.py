@@ -1,0 +1,235 @@
+"""A face as a set of independent constraints, with a factor that solves on it and is updated.
+
+With N the held rows on the free entries, the factor T makes the rows of T N orthonormal, so
+(N N')⁻¹ = T'T. T need not be triangular: solving takes only products, and each change of one
+constraint changes T by one outer product.
+
+Constraints are numbered rows first, then entries. *Holders* are numbered slots first, then entries.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm
+from jaxshadow._sets.engine.orthogonal import first_max, orthonormalize
+from jaxshadow._sets.engine.system import System
+
+
+class Face(NamedTuple):
+    members: Array
+    """The row in each slot."""
+    used: Array
+    sides: Array
+    """For each entry, -1 if its lower bound holds it, 1 if its upper does, and 0 if it is free."""
+    factor: Array
+    """Zero in the rows and columns of unused slots."""
+    age: Array
+    """The number of updates since the factor was built."""
+
+
+def bare_face(system: System) -> Face:
+    """The face that holds no row, and only the pinned entries."""
+    slots = system.slots
+    return Face(
+        members=jnp.arange(slots, dtype=jnp.int32),
+        used=jnp.zeros(slots, bool),
+        sides=-system.pinned.astype(jnp.int8),
+        factor=jnp.zeros((slots, slots), system.rows.dtype),
+        age=jnp.int32(0),
+    )
+
+
+def smallest_face(cone: System) -> Face:
+    """The face of a tangent cone on which all its constraints hold with equality."""
+    sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
+    rows = jnp.where((cone.limits == 0)[:, None] & (sides == 0)[None, :], cone.rows, 0)
+    basis = orthonormalize(rows, cone.slots)
+    return Face(basis.members, basis.used, sides, basis.factor, jnp.int32(0))
+
+
+def rebuild(system: System, face: Face) -> Face:
+    """Factor a face afresh, and leave out the rows that depend on the others."""
+    wanted = face.used[:, None] & (face.sides == 0)[None, :]
+    basis = orthonormalize(jnp.where(wanted, in_slots(face, system.rows), 0), system.slots)
+    return face._replace(used=basis.used, factor=basis.factor, age=jnp.int32(0))
+
+
+def in_slots(face: Face, per_row: Array) -> Array:
+    """Each slot's part of an array. Where no gather is needed, a batch shares the array."""
+    return per_row if len(per_row) == len(face.members) else per_row[face.members]
+
+
+def held_rows(system: System, face: Face) -> Array:
+    if not system.is_tall:
+        return face.used
+    return jnp.zeros(len(system.rows), bool).at[face.members].max(face.used)
+
+
+def held_limits(system: System, face: Face) -> Array:
+    return jnp.where(face.used, finite_or_zero(in_slots(face, system.limits)), 0)
+
+
+def at_bounds(face: Face, lower: Array, upper: Array, free: Array | float) -> Array:
+    """The held entries at their bounds, and the others from `free`."""
+    return jnp.where(face.sides == 0, free, finite_or_zero(jnp.where(face.sides < 0, lower, upper)))
+
+
+class Settled(NamedTuple):
+    point: Array
+    row_weights: Array
+    """The start is the point plus these multiples of the slots' rows, on the free entries."""
+    push: Array
+    """That combination of rows, on all entries."""
+    row_errors: Array
+    basis_errors: Array
+    distance: Array
+    """The length of the last correction."""
+    improving: Array
+
+
+def settle(
+    system: System, face: Face, start: Array, targets: Array, offsets: Array, floor: Array
+) -> Settled:
+    """Move the free entries of `start` as little as possible, until the held rows meet `targets`.
+
+    The move is repeated on what is left, until that is the rounding of the *result*, or the
+    result is below `floor`. This makes up for a distant start and for an inexact factor.
+    """
+    rows, dtype = in_slots(face, system.rows), start.dtype
+
+    def errors(point: Array) -> tuple[Array, Array]:
+        row_errors = jnp.where(face.used, matmul(rows, point) - targets, 0)
+        return row_errors, matmul(system.basis, point) - offsets
+
+    def unfinished(last: Settled) -> Array:
+        size = max_norm(last.point)
+        allowed = tolerances.rounding(dtype) / 2
+        is_off = jnp.any(jnp.abs(last.row_errors) > allowed * (size + jnp.abs(targets)))
+        is_off |= jnp.any(jnp.abs(last.basis_errors) > allowed * (size + jnp.abs(offsets)))
+        return is_off & last.improving & (size >= floor)
+
+    def correct(last: Settled) -> Settled:
+        coordinates = matmul(face.factor, last.row_errors)
+        weights = matmul(coordinates, face.factor)
+        push = matmul(weights, rows)
+        point = last.point - jnp.where(face.sides == 0, push, 0)
+        point -= matmul(last.basis_errors, system.basis)
+        distance = jnp.maximum(max_norm(coordinates), max_norm(last.basis_errors))
+        return Settled(
+            point,
+            last.row_weights + weights,
+            last.push + push,
+            *errors(point),
+            distance,
+            improving=distance < last.distance / 2,
+        )
+
+    first = Settled(
+        start,
+        jnp.zeros(system.slots, dtype),
+        jnp.zeros_like(start),
+        *errors(start),
+        distance=jnp.asarray(jnp.inf, dtype),
+        improving=jnp.asarray(True),
+    )
+    return control.while_loop(unfinished, correct, first)
+
+
+class Split(NamedTuple):
+    """A vector of norm at most 1, as a direction in a face plus a combination of its normals."""
+
+    direction: Array
+    length: Array
+    weights: Array
+    """One for each holder."""
+    magnification: Array
+    """The rounding in `direction`, over that in one row."""
+    is_dependent: Array
+
+
+def split(system: System, face: Face, vector: Array) -> Split:
+    dtype = vector.dtype
+    settled = settle(
+        system,
+        face,
+        jnp.where(face.sides == 0, vector, 0),
+        jnp.zeros(system.slots, dtype),
+        jnp.zeros_like(system.offsets),
+        jnp.asarray(tolerances.accumulated(dtype), dtype),
+    )
+    length = jnp.sqrt(inner(settled.point, settled.point))
+    magnification = jnp.sqrt(1 + inner(settled.row_weights, settled.row_weights))
+    bound_weights = face.sides.astype(dtype) * (vector - settled.push)
+    is_vertex = jnp.sum(face.used) >= jnp.sum(face.sides == 0)
+    return Split(
+        settled.point,
+        length,
+        jnp.concatenate([settled.row_weights, bound_weights]),
+        magnification,
+        is_dependent=is_vertex | (length <= tolerances.negligible(dtype) * magnification),
+    )
+
+
+def normal(system: System, constraint: Array, side: Array) -> Array:
+    """The outward normal of a row, or of an entry's bound on this side."""
+    count, n = system.rows.shape
+    axis = jnp.where(jnp.arange(n, dtype=jnp.int32) == constraint - count, side, 0)
+    row = system.rows[jnp.minimum(constraint, count - 1)]
+    return jnp.where(constraint < count, row, axis.astype(row.dtype))
+
+
+def holder_for(system: System, face: Face, constraint: Array) -> Array:
+    """Where a constraint would be held."""
+    count = len(system.rows)
+    slot = first_max(~face.used) if system.is_tall else constraint
+    return jnp.where(constraint < count, slot, constraint - count + system.slots)
+
+
+class Change(NamedTuple):
+    """One constraint that joins a face, or one that leaves it."""
+
+    holder: Array
+    """-1 for no change."""
+    joins: Array
+    constraint: Array
+    side: Array
+    parts: Split
+    """Of the normal that joins."""
+
+
+def update(system: System, face: Face, change: Change) -> Face:
+    """Apply a change, at the cost of a few products with the factor."""
+    slots, n = system.slots, len(face.sides)
+    dtype, joins, parts = face.factor.dtype, change.joins, change.parts
+    is_slot = jnp.arange(slots, dtype=jnp.int32) == change.holder
+    is_entry = jnp.arange(n, dtype=jnp.int32) == change.holder - slots
+    is_bound, axis = change.holder >= slots, is_slot.astype(dtype)
+
+    # The factor changes in one direction only: its image of the slot, or of the entry's column.
+    column = in_slots(face, system.rows[:, jnp.maximum(change.holder - slots, 0)])
+    image = matmul(face.factor, jnp.where(is_bound, column, axis))
+    size = jnp.sqrt(inner(image, image))
+    unit = divide(image, size)
+
+    # A row leaves by a reflection that gathers its part of the factor in its own slot.
+    pivot = inner(unit, axis)
+    left = jnp.where(joins, axis, unit + jnp.where(pivot < 0, -axis, axis))
+    left = jnp.where(is_bound, unit, left)
+    shrink = jnp.where(is_bound, 1 / jnp.hypot(1, size) - 1, -1 / (1 + jnp.abs(pivot)))
+    weights, stretch = parts.weights[:slots], divide(1, parts.length)
+    fixing = divide((stretch - 1) * change.side.astype(dtype), size) * weights
+    joining = jnp.where(is_bound, fixing, stretch * (axis - weights))
+    right = jnp.where(joins, joining, shrink * matmul(left, face.factor))
+
+    used = jnp.where(is_slot, joins, face.used)
+    factor = face.factor + left[:, None] * right[None, :]
+    return Face(
+        members=jnp.where(is_slot & joins, change.constraint, face.members),
+        used=used,
+        sides=jnp.where(is_entry, jnp.where(joins, change.side, 0), face.sides),
+        factor=jnp.where(used[:, None] & used[None, :], factor, 0),
+        age=face.age + 1,
+    )

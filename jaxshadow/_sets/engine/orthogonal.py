@@ -1,0 +1,77 @@
+"""Choosing independent rows, and making them orthonormal."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import matmul
+
+
+class Basis(NamedTuple):
+    """Orthonormal `vectors`, which equal `factor @ rows[members]`. Unused slots are zero."""
+
+    members: Array
+    used: Array
+    factor: Array
+    vectors: Array
+
+
+class _Sweep(NamedTuple):
+    basis: Basis
+    remainders: Array
+    """What the basis leaves of each row."""
+    removed: Array
+    """The combination of members that was taken from each row."""
+    squares: Array
+
+
+def orthonormalize(rows: Array, slots: int) -> Basis:
+    """A basis for rows of norm at most 1, by Gram-Schmidt with the longest remainder first.
+
+    Zero and dependent rows are left out. If there is a slot for every row, each gets its own.
+    """
+    count, n = rows.shape
+    positions = jnp.arange(slots, dtype=jnp.int32)
+
+    def take_longest(sweep: _Sweep) -> _Sweep:
+        basis = sweep.basis
+        row = first_max(sweep.squares)
+        slot = row if slots == count else first_max(~basis.used)
+        length = jnp.sqrt(sweep.squares[row])
+        vector = sweep.remainders[row] / length
+        recipe = jnp.where(positions == slot, 1, -sweep.removed[row]) / length
+        overlap = matmul(sweep.remainders, vector)
+        remainders = sweep.remainders - overlap[:, None] * vector[None, :]
+        return _Sweep(
+            Basis(
+                basis.members.at[slot].set(row),
+                basis.used.at[slot].set(True),
+                basis.factor.at[slot].set(recipe),
+                basis.vectors.at[slot].set(vector),
+            ),
+            remainders,
+            sweep.removed + overlap[:, None] * recipe[None, :],
+            jnp.sum(remainders**2, axis=1),
+        )
+
+    def unfinished(sweep: _Sweep) -> Array:
+        longest = jnp.max(sweep.squares)
+        return (longest > tolerances.negligible(rows.dtype) ** 2) & ~jnp.all(sweep.basis.used)
+
+    empty = Basis(
+        positions,
+        jnp.zeros(slots, bool),
+        jnp.zeros((slots, slots), rows.dtype),
+        jnp.zeros((slots, n), rows.dtype),
+    )
+    if count == 0:
+        return empty
+    start = _Sweep(empty, rows, jnp.zeros((count, slots), rows.dtype), jnp.sum(rows**2, axis=1))
+    return control.while_loop(unfinished, take_longest, start).basis
+
+
+def first_max(scores: Array) -> Array:
+    """The position of the first largest score, as an int32 whether or not x64 is on."""
+    return jnp.argmax(scores).astype(jnp.int32)

@@ -1,0 +1,184 @@
+"""The constraints in the form that the searches work on.
+
+Rows are scaled to unit norm, and bounds are never rows. Without bounds, the equalities are
+eliminated once and for all. With bounds, which elimination would turn into dense rows, the
+independent equalities are rows that every face holds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.status import Status, first_failure
+from jaxshadow._sets.engine.orthogonal import Basis, orthonormalize
+
+
+class Constraints(NamedTuple):
+    """A polytope's numbers, with nothing left out and the bounds broadcast."""
+
+    A_ub: Array
+    b_ub: Array
+    A_eq: Array
+    b_eq: Array
+    lower: Array
+    upper: Array
+
+
+class System(NamedTuple):
+    """`rows @ x ≤ limits`, `lower ≤ x ≤ upper` and `basis @ x = offsets`."""
+
+    rows: Array
+    """At least one. Each has norm at most 1, and is orthogonal to `basis`."""
+    limits: Array
+    """`inf` for a row that constrains nothing."""
+    is_equality: Array
+    lower: Array
+    upper: Array
+    pinned: Array
+    """The entries whose bounds coincide."""
+    basis: Array
+    """Orthonormal or zero rows that span the eliminated equalities."""
+    offsets: Array
+
+    @property
+    def slots(self) -> int:
+        """The most independent rows that a face can hold."""
+        return min(self.rows.shape)
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether there are more rows than slots. If not, each row has a slot of its own."""
+        return self.rows.shape[0] > self.slots
+
+
+class Reduction(NamedTuple):
+    """A `System`, and how it came from the user's constraints."""
+
+    system: System
+    unit: Constraints
+    """The constraints with rows of unit norm."""
+    ub_scales: Array
+    eq_scales: Array
+    equalities: Basis
+    overlaps: Array
+    """`system.rows` is `(unit rows − overlaps @ system.basis) / damping`."""
+    damping: Array
+    """By how much elimination magnified the rounding in each row."""
+    status: Array
+    """A failure that needs no search to be seen."""
+
+    @property
+    def keeps_equalities(self) -> bool:
+        """Whether the equalities are the first rows of the system."""
+        return self.system.basis.shape[0] == 0
+
+
+def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
+    """Do the work that all searches share. Whatever is a matrix depends on no right-hand side."""
+    ub_scales, eq_scales = _inverse_norms(constraints.A_ub), _inverse_norms(constraints.A_eq)
+    unit = scale_rows(constraints, ub_scales, eq_scales)
+    lower, upper, dtype = unit.lower, unit.upper, unit.lower.dtype
+    pinned = (lower == upper) & jnp.isfinite(lower)
+
+    loose = jnp.where(pinned[None, :], 0, unit.A_eq)
+    equalities = orthonormalize(loose, min(loose.shape))
+    offsets, contradictory = _solve_equalities(unit, equalities, jnp.where(pinned, lower, 0))
+
+    rows, limits = stack_rows(unit, with_equalities=has_bounds or not len(loose))
+    is_equality = jnp.zeros(len(rows), bool)
+    if has_bounds:
+        is_equality = is_equality.at[equalities.members].max(equalities.used)
+        limits = jnp.where((jnp.arange(len(rows)) < len(loose)) & ~is_equality, jnp.inf, limits)
+    eliminated = 0 if has_bounds else len(offsets)
+    basis, offsets = equalities.vectors[:eliminated], offsets[:eliminated]
+
+    overlaps = matmul(rows, basis.T)
+    overlaps += matmul(rows - matmul(overlaps, basis), basis.T)
+    combinations = matmul(overlaps, equalities.factor[:eliminated])
+    damping = jnp.sqrt(1 + jnp.sum(combinations**2, axis=1))
+    system = System(
+        rows=(rows - matmul(overlaps, basis)) / damping[:, None],
+        limits=(jnp.where(limits > -jnp.inf, limits, 0) - matmul(overlaps, offsets)) / damping,
+        is_equality=is_equality,
+        lower=jnp.where(lower < jnp.inf, lower, 0),
+        upper=jnp.where(upper > -jnp.inf, upper, 0),
+        pinned=pinned,
+        basis=basis,
+        offsets=offsets,
+    )
+    status = first_failure(
+        (~all_finite(constraints.A_ub) | ~all_finite(constraints.A_eq), Status.NONFINITE),
+        (contradictory | _is_plainly_empty(unit), Status.INFEASIBLE),
+    )
+    return Reduction(
+        system, unit, ub_scales, eq_scales, equalities, overlaps, damping.astype(dtype), status
+    )
+
+
+def scale_rows(constraints: Constraints, ub_scales: Array, eq_scales: Array) -> Constraints:
+    return constraints._replace(
+        A_ub=finite_or_zero(constraints.A_ub) * ub_scales[:, None],
+        b_ub=constraints.b_ub * ub_scales,
+        A_eq=finite_or_zero(constraints.A_eq) * eq_scales[:, None],
+        b_eq=constraints.b_eq * eq_scales,
+    )
+
+
+def stack_rows(unit: Constraints, with_equalities: bool) -> tuple[Array, Array]:
+    """The rows and limits in the system's order. If there are none, one that always holds."""
+    rows, limits = unit.A_ub, unit.b_ub
+    if with_equalities:
+        rows = jnp.concatenate([unit.A_eq, rows])
+        limits = jnp.concatenate([finite_or_zero(unit.b_eq), limits])
+    if len(rows):
+        return rows, limits
+    return jnp.zeros((1, rows.shape[1]), rows.dtype), jnp.full(1, jnp.inf, rows.dtype)
+
+
+def tangent_cone(system: System, x: Array, slack: Array) -> System:
+    """The directions that keep the constraints which are active at `x`."""
+    near = slack + tolerances.accumulated(x.dtype) * max_norm(x)
+    spare = system.limits - matmul(system.rows, x)
+    margin = tolerances.accumulated(x.dtype) * jnp.abs(finite_or_zero(system.limits))
+    zero = jnp.zeros((), x.dtype)
+    return system._replace(
+        limits=jnp.where((spare <= near + margin) | system.is_equality, zero, jnp.inf),
+        lower=jnp.where((x - system.lower <= near) | system.pinned, zero, -jnp.inf),
+        upper=jnp.where((system.upper - x <= near) | system.pinned, zero, jnp.inf),
+        offsets=jnp.zeros_like(system.offsets),
+    )
+
+
+def _inverse_norms(matrix: Array) -> Array:
+    """One over each row's norm, without overflow in the squares; 1 for a zero row."""
+    matrix = finite_or_zero(matrix)
+    inverse = divide(1, jnp.max(jnp.abs(matrix), axis=1), 1)
+    return divide(inverse, jnp.sqrt(jnp.sum((matrix * inverse[:, None]) ** 2, axis=1)), 1)
+
+
+def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tuple[Array, Array]:
+    """The equalities' solution in their basis, and whether the dependent ones contradict it."""
+    members, _, factor, vectors = equalities
+    wanted = finite_or_zero(unit.b_eq)
+    offsets, point = jnp.zeros(len(members), known.dtype), known
+    if not len(members):
+        return offsets, jnp.asarray(False)
+    for _ in range(2):
+        offsets += matmul(factor, (wanted - matmul(unit.A_eq, point))[members])
+        point = known + matmul(offsets, vectors)
+    error = jnp.abs(wanted - matmul(unit.A_eq, point))
+    allowed = tolerances.negligible(known.dtype) * (jnp.abs(wanted) + max_norm(point))
+    return offsets, jnp.any(error > allowed)
+
+
+def _is_plainly_empty(unit: Constraints) -> Array:
+    """Whether a single row, or a single entry's bounds, cannot hold."""
+    zero_ub, zero_eq = ~jnp.any(unit.A_ub != 0, axis=1), ~jnp.any(unit.A_eq != 0, axis=1)
+    return (
+        jnp.any((unit.b_ub == -jnp.inf) | (zero_ub & (unit.b_ub < 0)))
+        | jnp.any(jnp.isinf(unit.b_eq) | (zero_eq & (unit.b_eq != 0)))
+        | jnp.any((unit.lower > unit.upper) | (unit.lower == jnp.inf) | (unit.upper == -jnp.inf))
+    )
