@@ -23,7 +23,7 @@ from jaxshadow._numerics.algebra import (
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.corral import Cloud, Corral, Frame, descend, is_nearest, polish, prune, widen
+from jaxshadow._sets.corral import Cloud, Corral, Frame, descend, is_nearest, length, polish, prune, widen
 
 # Newton's method along a ray takes a few steps. The limit only guards against noise.
 _MAX_CUTS = 256
@@ -120,8 +120,8 @@ class ConvexHull(AbstractPolytope):
         cloud = frozen._points
         corral, _ = frozen._nearest(point)
         removed = finite_or_zero(x) - self._mean(corral)
-        outside = norm(corral.residual) > corral.frame.blur(cloud, corral.weights)
-        normal = jnp.where(outside, divide(corral.residual, norm(corral.residual)), 0)
+        outside = length(corral.residual) > corral.frame.blur(cloud, corral.weights)
+        normal = jnp.where(outside, divide(corral.residual, length(corral.residual)), 0)
         distance = with_value(inner(normal, removed), jnp.where(outside, norm(removed), 0))
         size = norm(cloud.mean) + cloud.scale * jnp.max(cloud.lengths)
         return jnp.where(
@@ -179,7 +179,7 @@ class ConvexHull(AbstractPolytope):
     def _holding(self, x: Array, slack: Array) -> tuple[Corral, Array]:
         """A corral that holds `x` clear of its own boundary, and whether one was found."""
         corral, certified = self._nearest(x)
-        error = x.size**0.5 * slack / self._points.scale
+        error = x.size**0.5 * slack / self._points.scale + tolerances.touching(x.dtype)
         pruned = prune(self._points, corral, jnp.int32(0), error)
         return pruned._replace(residual=jnp.zeros_like(x)), certified
 
@@ -202,7 +202,7 @@ class ConvexHull(AbstractPolytope):
 
         def cut(ray: _Ray) -> _Ray:
             corral, _ = self._nearest(x + finite_or_zero(ray.step) * d, ray.corral.frame)
-            distance = norm(corral.residual)
+            distance = length(corral.residual)
             normal = divide(corral.residual, distance)
             step = crossing(normal)
             shorter = (distance > corral.frame.blur(cloud, corral.weights)) & (step < ray.step)

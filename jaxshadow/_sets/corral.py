@@ -39,7 +39,7 @@ class Cloud(NamedTuple):
         centered = vertices - mean[None]
         scale = jnp.ldexp(jnp.ones((), mean.dtype), jnp.frexp(max_norm(centered))[1] - 1)
         points = centered / scale
-        lengths = jnp.linalg.norm(points, axis=1)
+        lengths = length(points)
         blur = tolerances.epsilon(mean.dtype) * norm(mean) / scale
         return cls(
             points, mean, scale, lengths, blur + 2 * tolerances.rounding(mean.dtype) * lengths
@@ -70,9 +70,10 @@ class Frame(NamedTuple):
         edges = jnp.where(used[:, None], corners[1:] - corners[:1], 0)
         basis, triangle = jnp.linalg.qr(edges.T)
         # A 1 on the diagonal keeps everything finite where an edge is missing.
-        triangle += jnp.diag((jnp.diagonal(triangle) == 0).astype(edges.dtype))
+        diagonal = jnp.eye(cloud.slots - 1, dtype=bool)
+        triangle = jnp.where(diagonal & (triangle == 0), 1, triangle)
         inverse = lax.linalg.triangular_solve(
-            triangle, jnp.diag(used.astype(edges.dtype)), left_side=True
+            triangle, (diagonal & used[None]).astype(edges.dtype), left_side=True
         )
         gradients = jnp.concatenate([-jnp.sum(inverse, axis=0, keepdims=True), inverse])
         return cls(members, size, jnp.where(used[None], basis, 0), gradients)
@@ -102,11 +103,12 @@ class Frame(NamedTuple):
     def blur(self, cloud: Cloud, weights: Array) -> Array:
         """How far rounding may move the point that has these weights (for each row of them)."""
         largest = jnp.max(jnp.where(self.used, cloud.blur[self.members], 0))
-        return largest * jnp.maximum(jnp.linalg.norm(weights, axis=-1), 1)
+        return largest * jnp.maximum(length(weights), 1)
 
-    def heights(self, cloud: Cloud, which: Array) -> tuple[Array, Array]:
+    def heights(self, cloud: Cloud, which: Array | slice) -> tuple[Array, Array]:
         """Some points' offsets from the affine hull, and the length up to which each is noise."""
-        offsets = cloud.points[which] - cloud.points[self.members[:1]]
+        points = cloud.points[which]
+        offsets = points - jnp.broadcast_to(cloud.points[self.members[0]], points.shape)
         weights = matmul(matmul(offsets, self.basis), self.gradients.T)
         return self.across(offsets), cloud.blur[which] + self.blur(cloud, weights)
 
@@ -146,14 +148,14 @@ def descend(cloud: Cloud, start: Corral, free: Array, eligible: Array, blurred: 
         # The residual is updated, not recomputed, so it keeps its direction however small it gets.
         residual = jnp.where(blocked, moved.residual, frame.across(moved.residual))
 
-        distance, origin = norm(residual), frame.members[0]
+        distance, origin = length(residual), frame.members[0]
         scores = matmul(cloud.points, divide(residual, distance))
         margins = tolerances.epsilon(dtype) * (cloud.lengths + cloud.lengths[origin])
         gains = jnp.where(eligible, scores - scores[origin] - margins, 0)
         best = jnp.argmax(gains).astype(jnp.int32)
-        height, noise = frame.heights(cloud, best[None])
+        height, noise = frame.heights(cloud, best)
         floor = jnp.where(blurred, frame.blur(cloud, moved.weights), margins[origin] / 2)
-        joins = (gains[best] > 0) & (norm(height) > noise[0]) & (distance > floor)
+        joins = (gains[best] > 0) & (length(height) > noise) & (distance > floor)
         joins &= ~blocked & (frame.size < cloud.slots)
 
         members, weights = _close_gap(moved, jnp.where(blocked, leaving, cloud.slots))
@@ -183,7 +185,7 @@ def prune(cloud: Cloud, start: Corral, free: Array, slack: Array) -> Corral:
 
     def distances(corral: Corral) -> Array:
         """How far the point is from the affine hull of all members but one."""
-        slopes = jnp.linalg.norm(corral.frame.gradients, axis=1)
+        slopes = length(corral.frame.gradients)
         return jnp.where(
             _bound(corral.frame, free), divide(corral.weights, slopes, jnp.inf), jnp.inf
         )
@@ -194,7 +196,7 @@ def prune(cloud: Cloud, start: Corral, free: Array, slack: Array) -> Corral:
     def drop(corral: Corral) -> Corral:
         nearest = jnp.argmin(distances(corral)).astype(jnp.int32)
         gradient = corral.frame.gradients[nearest]
-        shift = -distances(corral)[nearest] * divide(gradient, norm(gradient))
+        shift = -distances(corral)[nearest] * divide(gradient, length(gradient))
         moved, blocked, leaving = _move(corral, shift, free)
         members, weights = _close_gap(moved, jnp.where(blocked, leaving, nearest))
         return Corral(Frame.of(cloud, members, corral.frame.size - 1), weights, moved.residual)
@@ -205,10 +207,10 @@ def prune(cloud: Cloud, start: Corral, free: Array, slack: Array) -> Corral:
 def is_nearest(cloud: Cloud, corral: Corral, target: Array) -> Array:
     """Whether the weights give the exact answer for a target and points moved only by rounding."""
     frame, dtype = corral.frame, target.dtype
-    distance, blur = norm(corral.residual), frame.blur(cloud, corral.weights)
+    distance, blur = length(corral.residual), frame.blur(cloud, corral.weights)
     allowed = _CERTIFIED_BLURS * blur
-    drift = norm(Corral.at(cloud, frame, corral.weights, target).residual - corral.residual)
-    adds_up = drift <= allowed + tolerances.accumulated(dtype) * norm(target)
+    drift = length(Corral.at(cloud, frame, corral.weights, target).residual - corral.residual)
+    adds_up = drift <= allowed + tolerances.accumulated(dtype) * length(target)
 
     scores = matmul(cloud.points, divide(corral.residual, distance))
     lowest = jnp.min(jnp.where(frame.used, scores[frame.members], jnp.inf))
@@ -234,7 +236,7 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
 
     def touching(corral: Corral) -> Array:
         """The points that are not clearly behind the plane whose normal is the residual."""
-        distance, blur = norm(corral.residual), corral.frame.blur(cloud, corral.weights)
+        distance, blur = length(corral.residual), corral.frame.blur(cloud, corral.weights)
         normal = jnp.where(distance > blur, divide(corral.residual, distance), 0)
         scores, origin = matmul(cloud.points, normal), corral.frame.members[0]
         margins = tolerances.half_precision(dtype) * (cloud.lengths + cloud.lengths[origin])
@@ -245,15 +247,15 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
 
     def examine(state: _Widening) -> _Widening:
         frame = state.frame
-        offsets, noise = frame.heights(cloud, everyone)
-        heights = jnp.linalg.norm(offsets, axis=1)
+        offsets, noise = frame.heights(cloud, slice(None))
+        heights = length(offsets)
         candidates = state.candidates & (heights > noise)
         farthest = jnp.argmax(jnp.where(candidates, heights, -1)).astype(jnp.int32)
         away = jnp.where(candidates[farthest], -frame.across(offsets[farthest]), 0)
 
         start = Corral(frame, jnp.zeros(cloud.slots, dtype).at[0].set(1), away)
         found = descend(cloud, start, frame.size, candidates, jnp.asarray(True))
-        inside = norm(found.residual) <= noise[farthest] + found.frame.blur(cloud, found.weights)
+        inside = length(found.residual) <= noise[farthest] + found.frame.blur(cloud, found.weights)
         wider = prune(cloud, found, frame.size, noise[farthest]).frame
         candidates &= (inside | touching(found)) & (everyone != farthest)
         return _Widening(select(inside, wider, frame), candidates, state.passes + 1)
@@ -266,6 +268,11 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
         _Widening(frame, touching(corral).at[members].set(False), jnp.int32(0)),
     )
     return end.frame, ~unfinished(end)
+
+
+def length(rows: Array) -> Array:
+    """The Euclidean norm along the last axis. In a cloud's units the squares cannot overflow."""
+    return jnp.sqrt(jnp.sum(rows * rows, axis=-1))
 
 
 def _bound(frame: Frame, free: Array) -> Array:

@@ -80,7 +80,7 @@ class Monotone(AbstractPolytope):
 
     def face_at(self, x: Array, slack: Array) -> MonotoneFace:
         lower, upper = self._bounds(x.dtype)
-        near = slack + tolerances.rounding(x.dtype) * max_norm(x)
+        near = slack + tolerances.touching(x.dtype) * max_norm(x)
         blocks = Blocks.starting_at(jnp.pad(jnp.diff(x) > slack + near, (1, 0)))
         # A bound that holds one entry holds its whole block.
         last_low = jnp.max(jnp.where(x - lower <= near, blocks.first, -1))
@@ -98,7 +98,7 @@ class Monotone(AbstractPolytope):
         lower, upper = self._bounds(x.dtype)
         gaps = jnp.diff(jnp.concatenate([lower[None], x, upper[None]]))
         # Tied entries that move together but for rounding do not block each other.
-        tied = gaps <= tolerances.rounding(x.dtype) * max_norm(x)
+        tied = gaps <= tolerances.touching(x.dtype) * max_norm(x)
         jitter = jnp.where(tied, tolerances.accumulated(x.dtype) * max_norm(d), 0)
         return ratio_test(gaps, -jnp.diff(jnp.pad(d, 1)), 2 * noise + jitter)
 

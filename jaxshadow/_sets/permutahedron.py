@@ -142,7 +142,7 @@ class Permutahedron(AbstractPolytope):
         """
         weights, rounding = self._finite_weights, tolerances.rounding(rising.dtype)
         spare, error = rising - weights, slack + rounding * jnp.abs(rising)
-        floor = rounding * max_norm(weights)
+        floor = tolerances.touching(rising.dtype) * max_norm(weights)
 
         def add(carried: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
             total, lost = two_sum(carried[0], carried[1] + term)
