@@ -10,6 +10,7 @@ from jaxshadow._sets.base import AbstractPolytope as AbstractPolytope
 from jaxshadow._sets.box import Box as Box
 from jaxshadow._sets.capped_simplex import CappedSimplex as CappedSimplex
 from jaxshadow._sets.convex_hull import ConvexHull as ConvexHull
+from jaxshadow._sets.flow_polytope import FlowPolytope as FlowPolytope
 from jaxshadow._sets.l1_ball import L1Ball as L1Ball
 from jaxshadow._sets.monotone import Monotone as Monotone
 from jaxshadow._sets.permutahedron import Permutahedron as Permutahedron
@@ -17,6 +18,8 @@ from jaxshadow._sets.polytope import Polytope as Polytope
 from jaxshadow._sets.product import Product as Product
 from jaxshadow._sets.simplex import Simplex as Simplex
 from jaxshadow._sets.stack import Stack as Stack
+from jaxshadow._sets.transport import Birkhoff as Birkhoff
+from jaxshadow._sets.transport import Transport as Transport
 from jaxshadow._solve.objectives import LeastSquares as LeastSquares
 from jaxshadow._solve.objectives import Quadratic as Quadratic
 from jaxshadow._solve.result import Result as Result

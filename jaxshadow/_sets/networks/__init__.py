@@ -1,0 +1,1 @@
+"""What the sets of flows share: graphs, their Laplacians, and Newton's method on potentials."""
