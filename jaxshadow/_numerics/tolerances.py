@@ -57,3 +57,8 @@ def negligible(dtype: DTypeLike) -> float:
 def touching(dtype: DTypeLike) -> float:
     """How near a point must be to a constraint on several entries, if others computed it."""
     return epsilon(dtype) ** (7 / 8)
+
+
+def integration(dtype: DTypeLike) -> float:
+    """The default error of one step of a flow."""
+    return max(2.0**-30, 32 * epsilon(dtype))

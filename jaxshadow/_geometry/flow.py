@@ -1,0 +1,171 @@
+"""The shadow flow: steepest feasible descent in continuous time."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._geometry.integrator import integrate
+from jaxshadow._geometry.projection import land, prepare
+from jaxshadow._geometry.velocity import Metric, Velocity, euclidean_velocity, metric_velocity
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import all_finite, finite_or_zero
+from jaxshadow._numerics.functions import Closed, Packed
+from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, is_traced, require_nonnegative
+from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.status import succeeded
+from jaxshadow._sets.base import AbstractPolytope, require_polytope
+from jaxshadow._sets.layout import Point, arrange
+
+_MOST_STEPS = 2**31 - 2
+
+
+class Flow(Record):
+    """The outcome of `shadow_flow`, as a pytree.
+
+    Attributes:
+        points: the point at each time, with the axes of `times` first. NaN where a failure
+            came before that time.
+        status: a `Status`, as an int32 array.
+
+    >>> flow = js.shadow_flow(lambda x: x[0], js.Simplex(2), [0.5, 0.5], [0.0, 9.0])
+    >>> flow.points.round(3).tolist(), js.Status(int(flow.status)).name
+    ([[0.5, 0.5], [0.0, 1.0]], 'SUCCESS')
+    """
+
+    points: Point
+    status: Array
+
+
+def shadow_flow(
+    fun: Callable[..., Any],
+    polytope: AbstractPolytope,
+    x0: Any,
+    times: Any,
+    args: Any = (),
+    mirror_map: Callable[[Any], Any] | None = None,
+    *,
+    tol: Any = None,
+    max_steps: int = 200_000,
+) -> Flow:
+    """Follow Ẋ = shadow(polytope, X, ∇fun(X)) from X(0) = x0.
+
+    For a μ-strongly convex `fun`, its excess over the least value falls at least as e^(−2μt).
+
+    Args:
+        fun: a JAX function `fun(x, *args)` with a scalar result and a continuous gradient. It is
+            evaluated only in the set.
+        polytope: the set.
+        x0: the point at time 0. It is projected first if it lies outside.
+        times: when to report the point: any array of finite times from 0 on, in any order.
+        args: a tuple of further arguments for `fun`.
+        mirror_map: a function of a point with a positive definite Hessian, in whose metric the
+            shadow is taken. The Hessian may be infinite at a bound, as the entropy's is: an entry
+            that starts there, or gets too near to be told from it, stays there.
+        tol: the error allowed in each step, relative to the size of the path. By default about
+            1e-9 in float64 and 4e-6 in float32.
+        max_steps: the limit on the steps, beyond one for each of the times. Each change of face
+            takes a few, and an L-smooth `fun` about L/2 for each unit of time until the flow rests.
+
+    Returns:
+        A `Flow`. A failure is a status, not an exception. The flow has no derivatives.
+
+    >>> def distance(x):
+    ...     return jnp.sum((x - 2) ** 2) / 2
+    >>> flow = js.shadow_flow(distance, js.Box(0, 1), [0.0], jnp.log(jnp.array([4 / 3, 4])))
+    >>> flow.points.round(4).tolist()
+    [[0.5], [1.0]]
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, but is a {type(fun).__name__}.")
+    if mirror_map is not None and not callable(mirror_map):
+        raise TypeError(f"mirror_map must be a function, but is a {type(mirror_map).__name__}.")
+    require_polytope(polytope)
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but is a {type(args).__name__}. Write args=(value,)."
+        )
+    moments = as_floats(times, "times")
+    require_nonnegative(times, "times")
+    if tol is not None:
+        require_nonnegative(tol, "tol")
+        tol = as_scalar(tol, "tol")
+    if not is_traced(max_steps):
+        max_steps = min(as_size(max_steps, "max_steps", least=0), _MOST_STEPS)
+    functions = Packed((fun, tuple(args), mirror_map))
+    return _follow(functions, polytope, polytope._as_point(x0, "x0"), moments, tol, max_steps)
+
+
+@jax.jit
+def _follow(
+    functions: Packed,
+    polytope: AbstractPolytope,
+    x0: Point,
+    times: Array,
+    tol: Array | None,
+    max_steps: Array,
+) -> Flow:
+    fun, args, mirror_map = functions.unpack()
+    layout = arrange(polytope, x0, "x0", (fun, args))
+    x0, dtype = layout.pack(x0), layout.dtype
+
+    def close(function: Callable[..., Any], name: str, *rest: Any) -> Closed:
+        return Closed(lambda x: _scalar(function(layout.split(x), *rest), name, x), x0)
+
+    objective = close(fun, "fun", *args)
+    potential = None if mirror_map is None else close(mirror_map, "mirror_map")
+    tol = jnp.asarray(tolerances.integration(dtype) if tol is None else tol, dtype)
+    objective, potential, polytope, x0, times, tol = _without_derivatives(
+        (objective, potential, layout.polytope, x0, times.astype(dtype), tol)
+    )
+    prepared, had_nans = prepare(polytope)
+
+    def field(corner: Array, x: Array, guess: Array) -> Velocity:
+        value, gradient = jax.value_and_grad(objective)(x)
+        # Outside its domain a logarithm is NaN, but still has a derivative.
+        gradient = jnp.where(jnp.isnan(value), jnp.inf, gradient)
+        if potential is None:
+            return euclidean_velocity(prepared, corner, gradient)
+        return metric_velocity(prepared, corner, gradient, Metric.of(potential, prepared, x), guess)
+
+    nearest, face, status = land(prepared, x0, had_nans | ~all_finite(times) | jnp.any(times < 0))
+    # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
+    is_inside = prepared.excess(x0, tolerances.accumulated(dtype)) == 0
+    origin = prepared.clip(finite_or_zero(jnp.where(is_inside & succeeded(status), x0, nearest)))
+
+    # The sort is stable, so the 0 that is put in front stays there.
+    stops = jnp.concatenate([jnp.zeros(1, dtype), jnp.abs(finite_or_zero(times)).ravel()])
+    order = jnp.argsort(stops)
+    points, status = integrate(
+        prepared, field, (origin, face, status), stops[order], tol, max_steps.astype(jnp.int32)
+    )
+    points = points.at[order].set(points)[1:].reshape(times.shape + origin.shape)
+    return Flow(layout.unpack(points), status)
+
+
+def _scalar(value: Any, name: str, x: Array) -> Array:
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"{name} must return a scalar, of shape (), but returned shape {value.shape}. "
+            "Reduce it with jnp.sum."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, but returned dtype {value.dtype}.")
+    return value.astype(x.dtype)
+
+
+@jax.custom_jvp
+def _without_derivatives(inputs: Any) -> Any:
+    """Refuses to be differentiated, where `stop_gradient` would give a silent 0."""
+    return inputs
+
+
+@_without_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "shadow_flow has no derivatives. Pass its inputs through jax.lax.stop_gradient, or "
+        "differentiate steps of project(polytope, x - step * gradient) instead."
+    )
