@@ -1,13 +1,14 @@
 """Tests run under strict promotion, in float64 unless they take the `dtype` fixture."""
 
+import importlib.metadata
 import os
 
-# Most of the suite's time is compilation, which this shortens. It must be set before JAX starts.
-os.environ["XLA_FLAGS"] = (
-    os.environ.get("XLA_FLAGS", "")
-    + " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    + " --xla_force_host_platform_device_count=4"
-)
+# Most of the suite's time is compilation, which these shorten. They must be set before JAX starts.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later versions refuse this one.
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+FLAGS.append("--xla_force_host_platform_device_count=4")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

@@ -156,6 +156,11 @@ class AbstractPolytope(Record, abc.ABC):
         return jnp.where(all_finite(vertex), inner(w, x - vertex), jnp.inf), vertex
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether every set of this kind is bounded, which spares solvers a test for rays."""
+        return False
+
+    @property
     def has_cheap_lmo(self) -> bool:
         """Whether `best_vertex` costs no more than a projection, so that each step can call it."""
         return True

@@ -60,6 +60,10 @@ class CappedSimplex(AbstractPolytope):
     def shape(self) -> tuple[int, ...]:
         return (self.n,)
 
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
     def best_vertex(self, w: Array) -> Array:
         order = jnp.argsort(w)
         caps = jnp.minimum(self._caps, self.total)[order]

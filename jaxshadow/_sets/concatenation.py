@@ -22,6 +22,10 @@ class Concatenation(AbstractPolytope):
         return (sum(math.prod(part.shape) for part in self.parts),)
 
     @property
+    def is_bounded(self) -> bool:
+        return all(part.is_bounded for part in self.parts)
+
+    @property
     def has_cheap_lmo(self) -> bool:
         return all(part.has_cheap_lmo for part in self.parts)
 

@@ -9,6 +9,7 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import count, divide, inner, max_norm
 from jaxshadow._numerics.inputs import as_scalar, as_size, require_nonnegative
 from jaxshadow._numerics.record import static
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Landing
 from jaxshadow._sets.threshold import lower_to_total, spread_to_total
@@ -40,13 +41,18 @@ class L1Ball(AbstractPolytope):
     def shape(self) -> tuple[int, ...]:
         return (self.n,)
 
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
     def best_vertex(self, w: Array) -> Array:
         steepest = jnp.arange(self.n) == jnp.argmax(jnp.abs(w))
         vertex = jnp.where(steepest, -_signs(w) * self.radius, 0)
         return jnp.where(self.radius < 0, jnp.nan, vertex)
 
     def gap(self, x: Array, w: Array, hint: BallFace) -> tuple[Array, Array]:
-        return inner(w, x) + self.radius * max_norm(w), self.best_vertex(w)
+        progress, steepest = together([w * x], [jnp.abs(w)])
+        return progress + self.radius * steepest, self.best_vertex(w)
 
     def find_face(self, y: Array, hint: BallFace | None = None) -> Landing:
         guess = None if hint is None else hint.signs != 0
@@ -80,8 +86,8 @@ class L1Ball(AbstractPolytope):
 
     def room(self, x: Array, d: Array, noise: Array) -> Array:
         d = jnp.where(jnp.abs(d) > noise, d, 0)
-        speed = jnp.sum(jnp.abs(d))
-        flat = noise * jnp.sqrt(count(d != 0, d.dtype)) + tolerances.accumulated(d.dtype) * speed
+        speed, moving = together([jnp.abs(d), (d != 0).astype(d.dtype)])
+        flat = noise * jnp.sqrt(moving) + tolerances.accumulated(d.dtype) * speed
 
         # The norm is convex along the ray, so Newton's method from beyond the exit ends on it.
         # Slopes come from the signs alone, so that a ray along a facet is not taken to cross it.
@@ -89,8 +95,8 @@ class L1Ball(AbstractPolytope):
             step, _ = state
             signs = jnp.where(step > jnp.maximum(divide(-x, d), 0), jnp.sign(d), jnp.sign(x))
             signs = jnp.where(d == 0, jnp.sign(x), signs)
-            slope = inner(signs, d)
-            crossing = jnp.maximum(divide(self.radius - inner(signs, x), slope), 0)
+            slope, used = together([signs * d, signs * x])
+            crossing = jnp.maximum(divide(self.radius - used, slope), 0)
             shorter = (slope > flat) & (crossing < step)
             return jnp.where(shorter, crossing, step), shorter
 

@@ -34,6 +34,10 @@ class Simplex(AbstractPolytope):
         return (self.n,)
 
     @property
+    def is_bounded(self) -> bool:
+        return True
+
+    @property
     def is_standard_form(self) -> bool:
         return True
 

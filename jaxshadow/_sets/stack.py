@@ -33,6 +33,10 @@ class Stack(AbstractPolytope):
         return (self.count, *self.polytope.shape)
 
     @property
+    def is_bounded(self) -> bool:
+        return self.polytope.is_bounded
+
+    @property
     def has_cheap_lmo(self) -> bool:
         return self.polytope.has_cheap_lmo
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import count
+from jaxshadow._numerics.reductions import together
 
 
 class _Search(NamedTuple):
@@ -32,8 +33,8 @@ def lower_to_total(
         return above if signed is None else above | signed
 
     def level_of(support: Array) -> Array:
-        size = jnp.maximum(count(support, values.dtype), 1)
-        return (jnp.sum(jnp.where(support, heights, 0)) - total) / size
+        height, size = together([jnp.where(support, heights, 0), support.astype(values.dtype)])
+        return (height - total) / jnp.maximum(size, 1)
 
     def refine(search: _Search) -> _Search:
         level = level_of(support_at(search.level))

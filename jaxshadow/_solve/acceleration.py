@@ -2,9 +2,9 @@
 
 It jumps along the projection curve to λ = 1/curvature (Barzilai and Borwein), and keeps the point
 if it lies enough below the worst of the last few values. Otherwise it searches the chord to
-that point, which gives the decrease of a projected gradient step. Where no curvature shows, the
-jump is to the curve's end: a Frank-Wolfe step. Once the face has settled, conjugate gradients
-work inside it, until a constraint blocks or most of the shadow points out of the face.
+that point, which gives the decrease of a projected gradient step. Where no curvature shows, λ
+grows until the jump is to the curve's end, the Frank-Wolfe vertex. Once the face has settled,
+conjugate gradients work inside it, until a constraint blocks or most of the shadow leaves it.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._geometry.projection import land
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import all_finite, divide, inner, max_norm, select
+from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._solve.gradient_step import chord_to_projection, natural_length
-from jaxshadow._solve.line_search import Line, Move, ray, search
+from jaxshadow._solve.line_search import Line, Move, chord, ray, search
 from jaxshadow._solve.models import Sample, SecondOrderModel
 from jaxshadow._solve.result import tally
 from jaxshadow._solve.solver import Position, Problem, Step
@@ -40,7 +40,6 @@ class Memory(NamedTuple):
     """The last direction within the face, or 0."""
     reduced: Array
     """The gradient's part within the face when that direction was chosen."""
-    is_flat: Array
     is_first: Array
 
 
@@ -52,26 +51,27 @@ def init(problem: Problem, lipschitz: Array | None) -> Memory:
         settled=jnp.int32(0),
         direction=jnp.zeros_like(start.x),
         reduced=jnp.zeros_like(start.x),
-        is_flat=jnp.asarray(False),
         is_first=jnp.asarray(True),
     )
 
 
 def step(problem: Problem, position: Position, memory: Memory) -> Step:
     here, polytope = position.sample, problem.polytope
-    aim, to_vertex, is_jump = _aim(problem, position, memory)
-    target, face, landed = land(polytope, aim, hint=position.face)
+    aim, is_jump = _aim(problem, here, memory)
+    target, face, landed = polytope.find_face(finite_or_zero(aim), position.face)
     target, face = select(succeeded(landed), (target, face), (here.x, position.face))
     line = chord_to_projection(here, target, memory.length)
-    line = line._replace(slope=jnp.where(is_jump, line.slope, inner(here.gradient, line.direction)))
+    if is_jump is not True:
+        line = line._replace(slope=jnp.where(is_jump, line.slope, chord(here, target).slope))
 
     velocity = line.direction / memory.length
     reduced = polytope.along_face(position.face, here.gradient)
-    within = inner(reduced, reduced)
+    within, squared_speed, departure, speed, steepness = together(
+        [reduced**2, velocity**2, (velocity + reduced) ** 2],
+        [jnp.abs(velocity), jnp.abs(here.gradient)],
+    )
     stays = jnp.where(
-        memory.settled > _SETTLING,
-        inner(velocity, velocity) <= 2 * within,
-        jnp.sum((velocity + reduced) ** 2) <= _IN_FACE * within,
+        memory.settled > _SETTLING, squared_speed <= 2 * within, departure <= _IN_FACE * within
     )
     stays &= is_jump & (within > 0)
     in_face = stays & (memory.settled >= _SETTLING)
@@ -88,70 +88,62 @@ def step(problem: Problem, position: Position, memory: Memory) -> Step:
 
     interrupted = in_face & ((move.length == line.limit) | (move.length == 0))
     following = Memory(
-        length=_next_length(here, memory, line, move, in_face & ~interrupted, landed),
+        length=_next_length(memory, line, move, in_face & ~interrupted, landed, steepness),
         heights=jnp.concatenate([jnp.zeros(1, within.dtype), memory.heights[:-1] - move.change]),
         settled=jnp.where(stays & ~interrupted, memory.settled + 1, 0),
         direction=jnp.where(in_face, line.direction, 0),
         reduced=reduced,
-        is_flat=(move.curvature <= 0) & (move.length > 0) & ~to_vertex,
         is_first=jnp.asarray(False),
     )
     counts = tally(
-        gradients=move.evaluations,
-        projections=1,
-        lmo_calls=memory.is_flat & polytope.has_cheap_lmo,
-        frank_wolfe_steps=to_vertex,
-        shadow_steps=~in_face & ~to_vertex,
-        in_face_steps=in_face,
+        gradients=move.evaluations, projections=1, shadow_steps=~in_face, in_face_steps=in_face
     )
     return Step(
         sample=move.sample,
         face=select(in_face, position.face, face),
         state=following,
-        slope=jnp.where(is_jump & succeeded(landed), max_norm(velocity), jnp.inf),
+        slope=jnp.where(is_jump & succeeded(landed), speed, jnp.inf),
         counts=counts,
         status=first_failure((move.is_unbounded, Status.UNBOUNDED)),
     )
 
 
-def _aim(problem: Problem, position: Position, memory: Memory) -> tuple[Array, Array, Array]:
-    """The point to project, whether it is a vertex, and whether it is the plain jump."""
-    (x, _, gradient), polytope, model = position.sample, problem.polytope, problem.model
-    other = jnp.full_like(x, jnp.inf)
-    if polytope.has_cheap_lmo:
-        other = control.run_if(memory.is_flat, lambda _: polytope.best_vertex(gradient), other)
-    to_vertex = all_finite(other)
-    if isinstance(model, SecondOrderModel) and polytope.solves_quadratics:
-        hessian = model.dense_hessian()
-        if hessian is not None:
-            other = control.run_if(
-                memory.is_first, lambda _: polytope.minimize_quadratic(hessian, gradient, x), other
-            )
-    is_jump = ~all_finite(other)
-    return jnp.where(is_jump, x - memory.length * gradient, other), to_vertex, is_jump
+def _aim(problem: Problem, here: Sample, memory: Memory) -> tuple[Array, Array | bool]:
+    """The point to project, and whether it is the jump. The first may be a direct method's."""
+    jump, polytope, model = here.x - memory.length * here.gradient, problem.polytope, problem.model
+    is_direct = isinstance(model, SecondOrderModel) and polytope.solves_quadratics
+    hessian = model.dense_hessian() if is_direct else None  # type: ignore[attr-defined]
+    if hessian is None:
+        return jump, True
+    guess = control.run_if(
+        memory.is_first,
+        lambda _: polytope.minimize_quadratic(hessian, here.gradient, here.x),
+        jnp.full_like(jump, jnp.inf),
+    )
+    return jnp.where(all_finite(guess), guess, jump), ~all_finite(guess)
 
 
 def _conjugate_line(problem: Problem, position: Position, memory: Memory, reduced: Array) -> Line:
     """The next direction within the face, by Polak and Ribière's rule."""
     here, polytope = position.sample, problem.polytope
-    weight = divide(inner(reduced, reduced - memory.reduced), inner(memory.reduced, memory.reduced))
-    carried = jnp.maximum(weight, 0) * memory.direction
-    descends = inner(reduced, carried) < inner(reduced, reduced) / 2
+    within, overlap, before, uphill = together(
+        [reduced**2, reduced * memory.reduced, memory.reduced**2, reduced * memory.direction]
+    )
+    weight = jnp.maximum(divide(within - overlap, before), 0)
+    weight = jnp.where(weight * uphill < within / 2, weight, 0)
     # Projecting again removes what rounding left of the gradient's part across the face.
-    direction = polytope.along_face(position.face, jnp.where(descends, carried, 0) - reduced)
+    direction = polytope.along_face(position.face, weight * memory.direction - reduced)
     limit = polytope.room(here.x, direction, jnp.zeros_like(weight))
-    return ray(problem, here, direction, limit)._replace(slope=inner(reduced, direction))
+    return ray(problem, here, direction, limit)._replace(slope=weight * uphill - within)
 
 
 def _next_length(
-    here: Sample, memory: Memory, line: Line, move: Move, is_conjugate: Array, landed: Array
+    memory: Memory, line: Line, move: Move, is_conjugate: Array, landed: Array, steepness: Array
 ) -> Array:
     spectral = jnp.where(move.curvature > 0, divide(1.0, move.curvature), _GROWTH * memory.length)
     refused = ~succeeded(landed) | ((move.length == 0) & (line.slope < 0) & (move.curvature <= 0))
     length = jnp.where(is_conjugate, move.length, spectral)
     length = jnp.where(refused, memory.length / _GROWTH, length)
     dtype = length.dtype
-    longest = tolerances.huge(dtype) / jnp.maximum(
-        max_norm(here.gradient), 1 / tolerances.huge(dtype)
-    )
+    longest = tolerances.huge(dtype) / jnp.maximum(steepness, 1 / tolerances.huge(dtype))
     return jnp.clip(length, tolerances.tiny(dtype), longest)

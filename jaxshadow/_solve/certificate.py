@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._geometry.projection import land
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, max_norm, probe, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._solve.models import Sample
@@ -25,10 +25,11 @@ class Verdict(NamedTuple):
     counts: Array
 
 
-def locate(polytope: AbstractPolytope, sample: Sample, face: Face) -> Position:
+def locate(polytope: AbstractPolytope, position: Position) -> Position:
     """Call the LMO."""
-    gap, vertex = polytope.gap(sample.x, sample.gradient, face)
-    return Position(sample, face, jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0)), vertex)
+    gap, vertex = polytope.gap(position.sample.x, position.sample.gradient, position.face)
+    gap = jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
+    return position._replace(gap=gap, vertex=vertex)
 
 
 def judge_by_tolerance(problem: Problem, position: Position, tol: Array, is_last: Array) -> Verdict:
@@ -38,7 +39,7 @@ def judge_by_tolerance(problem: Problem, position: Position, tol: Array, is_last
     needed = jnp.isinf(gap) | is_last | (gap <= tol)
 
     def measure(_: Array) -> Array:
-        target, _, status = land(problem.polytope, x - gradient, hint=position.face)
+        target, _, status = problem.polytope.find_face(finite_or_zero(x - gradient), position.face)
         return _residual(position.sample, jnp.where(succeeded(status), target, jnp.inf))
 
     residual = control.run_if(needed, measure, jnp.full_like(gap, jnp.inf))
@@ -72,12 +73,14 @@ def judge_by_rounding(
     share = jnp.where(is_stalled, tolerances.acceptable(dtype), tolerances.stationary(dtype))
     share = share.astype(dtype)
     # An optimum at 0 has no size of its own, so it is measured against the start.
-    size = jnp.maximum(max_norm(x), tolerances.half_precision(dtype) * max_norm(problem.start.x))
+    size = jnp.maximum(max_norm(x), share * max_norm(problem.start.x))
     size = jnp.maximum(size, 1 / tolerances.huge(dtype))
     change = _gradient_change(
-        problem, position.sample, jnp.minimum(divide(share * size, max_norm(x)), 0.5)
+        problem, position.sample, jnp.minimum(divide(share * size, max_norm(x)), 4)
     )
-    scale = jnp.maximum(largest_gradient, jnp.where(is_start, max_norm(change) / share, 0))
+    scale = jnp.maximum(
+        largest_gradient, jnp.where(is_start, max_norm(change / share + jnp.abs(gradient)), 0)
+    )
     # Far out along an unbounded ray, rounding would excuse any gradient.
     noise = share * jnp.abs(gradient) + jnp.minimum(change, tolerances.gross(dtype) * scale)
 
@@ -93,7 +96,7 @@ def judge_by_rounding(
             size * divide(gradient, max_norm(gradient)),
             jnp.where(stage == 1, share * size * divide(gradient, allowed), gradient),
         )
-        target, face, status = land(polytope, x - push, hint=last.face)
+        target, face, status = polytope.find_face(finite_or_zero(x - push), last.face)
         target, face = (
             jnp.where(succeeded(status), target, jnp.inf),
             select(succeeded(status), face, last.face),
@@ -108,6 +111,8 @@ def judge_by_rounding(
 
 def runs_away(problem: Problem, sample: Sample) -> Array:
     """Whether the solve has gone beyond any plausible optimum, along a ray that has no end."""
+    if problem.polytope.is_bounded:
+        return jnp.asarray(False)
     dtype, start = sample.x.dtype, problem.start
     ray = sample.x - start.x
     ray = divide(ray, max_norm(ray))
@@ -118,6 +123,8 @@ def runs_away(problem: Problem, sample: Sample) -> Array:
 
 
 def is_extreme(problem: Problem, sample: Sample) -> Array:
+    if problem.polytope.is_bounded:
+        return jnp.asarray(False)
     dtype, start = sample.x.dtype, problem.start
     horizon = jnp.maximum(max_norm(start.x), 1) / tolerances.epsilon(dtype) ** 2
     abyss = -tolerances.huge(dtype) * jnp.maximum(jnp.abs(start.value), 1)
@@ -134,7 +141,7 @@ def _gap_rounding(position: Position) -> Array:
 def _residual(sample: Sample, target: Array) -> Array:
     # A gradient too small to change x in floating point still counts.
     lost = jnp.where(sample.x - sample.gradient == sample.x, sample.gradient, 0)
-    return jnp.maximum(max_norm(sample.x - target), max_norm(lost))
+    return jnp.maximum(*together(maxima=[jnp.abs(sample.x - target), jnp.abs(lost)]))
 
 
 def _gradient_change(problem: Problem, sample: Sample, share: Array) -> Array:

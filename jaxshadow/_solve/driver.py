@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import max_norm, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
 from jaxshadow._sets.base import Face
 from jaxshadow._solve import certificate
@@ -21,6 +22,7 @@ from jaxshadow._solve.result import tally
 from jaxshadow._solve.solver import AbstractSolver, Position, Problem, Step
 
 _PATIENCE = 40  # Steps without progress, beyond half of those with it, before a solve has stalled.
+_CALM_STEPS = 3
 _IMPROVEMENT = 0.9  # The factor by which the slope must beat its record to count as progress.
 
 
@@ -62,6 +64,8 @@ class Run(NamedTuple):
     first_excess: Array
     reference: Array
     """The slope just after the last certificate; 0 until it is known."""
+    calm: Array
+    """The number of steps in a row that hardly moved the point."""
     status: Array
     """`SUCCESS` until a step or the driver finds a reason to stop."""
     is_due: Array
@@ -98,15 +102,16 @@ class Driver:
         zero, infinity = jnp.zeros_like(start.value), jnp.full_like(start.value, jnp.inf)
         numbers = jnp.zeros(length, zero.dtype)
         return Run(
-            position=Position(start, face, infinity, start.x),
+            position=Position(start, face, infinity, start.x if self.solver.needs_vertex else None),
             state=self.solver.init(self.problem),
             steps=jnp.int32(0),
             counts=tally(gradients=1, projections=1),
-            records=Records(start.x, start.value, infinity, jnp.int32(0), max_norm(start.gradient)),
+            records=Records(start.x, start.value, infinity, jnp.int32(0), zero),
             residual=infinity,
             excess=infinity,
             first_excess=infinity,
             reference=zero,
+            calm=jnp.int32(0),
             status=first_failure(
                 (~succeeded(status), status), (~start.is_finite, Status.NONFINITE)
             ),
@@ -119,6 +124,16 @@ class Driver:
         step = self.solver.step(self.problem, run.position, run.state)
         steps, dtype = run.steps + 1, step.slope.dtype
         records = _update_records(run.records, step, steps)
+        calm = run.calm
+        if self.settings.tol is None:
+            x, _, gradient = step.sample
+            moved, size, steepness = together(
+                maxima=[jnp.abs(x - run.position.sample.x), jnp.abs(x), jnp.abs(gradient)]
+            )
+            records = records._replace(gradient=jnp.maximum(records.gradient, steepness))
+            size = jnp.maximum(size, tolerances.stationary(dtype) * max_norm(self.problem.start.x))
+            calm = jnp.where(moved <= tolerances.acceptable(dtype) * size, calm + 1, 0)
+            calm = jnp.where(moved <= tolerances.epsilon(dtype) * size, _CALM_STEPS, calm)
         stalled = steps - records.step > _PATIENCE + records.step // 2
         status = first_failure(
             (~succeeded(step.status), step.status),
@@ -132,6 +147,7 @@ class Driver:
             steps=steps,
             counts=run.counts + step.counts,
             records=records,
+            calm=calm,
             reference=jnp.where(known, run.reference, step.slope),
             status=status,
         )
@@ -141,7 +157,10 @@ class Driver:
         # Even a distant goal is approached in stages, which refresh an updated gradient.
         fall = jnp.clip(run.excess, 2, 1 / tolerances.half_precision(dtype))
         promising = step.slope * fall <= run.reference
-        if self.uses_gap and self.settings.tol is not None:
+        if self.settings.tol is None:
+            # A small gradient can hide a long way along a flat direction, which steps reveal.
+            promising &= calm >= _CALM_STEPS
+        elif self.uses_gap:
             gap = run.position.gap
             promising = jnp.where(jnp.isfinite(gap), gap <= self.settings.tol, promising)
         if self.bar is not None:
@@ -150,7 +169,7 @@ class Driver:
                 steps, step.sample.value, 1 - jnp.log(excess) / jnp.log(run.first_excess)
             )
         extreme = certificate.is_extreme(self.problem, step.sample)
-        return _write_log(run._replace(is_due=promising | extreme | ~succeeded(status)))
+        return self._tidy(run._replace(is_due=promising | extreme | ~succeeded(status)))
 
     def _certify(self, run: Run) -> Run:
         problem, tol = self.problem, self.settings.tol
@@ -180,19 +199,20 @@ class Driver:
             (~succeeded(run.status), run.status),
             (is_last, Status.MAX_STEPS),
         )
-        largest = jnp.maximum(run.records.gradient, verdict.largest_gradient)
         run = run._replace(
             counts=run.counts + verdict.counts,
-            records=run.records._replace(gradient=largest),
+            records=run.records._replace(gradient=verdict.largest_gradient),
             residual=verdict.residual,
             excess=verdict.excess,
-            first_excess=jnp.where(is_start, verdict.excess, run.first_excess),
+            first_excess=jnp.where(
+                is_start & (self.bar is not None), verdict.excess, run.first_excess
+            ),
             reference=jnp.zeros_like(run.reference),
             status=jnp.where(passed, as_status(Status.SUCCESS), failure),
             is_due=jnp.asarray(False),
             is_done=passed | ~succeeded(failure),
         )
-        return _write_log(run)
+        return self._tidy(run)
 
     def _refresh(self, run: Run, is_last: Array) -> Run:
         """Evaluate anew where the gradient was only updated, or an earlier point was better."""
@@ -210,8 +230,17 @@ class Driver:
         )
 
     def _with_gap(self, run: Run, *, counted: bool) -> Run:
-        position = certificate.locate(self.problem.polytope, run.position.sample, run.position.face)
+        position = certificate.locate(self.problem.polytope, run.position)
         return run._replace(position=position, counts=run.counts + tally(lmo_calls=counted))
+
+    def _tidy(self, run: Run) -> Run:
+        """Write the history, and drop what the loop need not carry, so that it is not computed."""
+        if not self.solver.needs_vertex:
+            run = run._replace(position=run.position._replace(vertex=None))
+        if run.log is None:
+            return run
+        entry = Log(run.position.sample.value, run.position.gap, run.counts)
+        return run._replace(log=jax.tree.map(lambda a, b: a.at[run.steps].set(b), run.log, entry))
 
 
 def _update_records(old: Records, step: Step, steps: Array) -> Records:
@@ -219,17 +248,9 @@ def _update_records(old: Records, step: Step, steps: Array) -> Records:
     lower = value < old.value - 2 * tolerances.rounding(value.dtype) * jnp.abs(old.value)
     flatter = step.slope < _IMPROVEMENT * old.slope
     x, value = select(lower, (step.sample.x, value), (old.x, old.value))
-    return Records(
+    return old._replace(
         x=x,
         value=value,
         slope=jnp.where(flatter, step.slope, old.slope),
         step=jnp.where(lower | flatter, steps, old.step),
-        gradient=jnp.maximum(old.gradient, max_norm(step.sample.gradient)),
     )
-
-
-def _write_log(run: Run) -> Run:
-    if run.log is None:
-        return run
-    entry = Log(run.position.sample.value, run.position.gap, run.counts)
-    return run._replace(log=jax.tree.map(lambda a, b: a.at[run.steps].set(b), run.log, entry))

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxshadow._geometry.projection import land
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, inner, max_norm, select
+from jaxshadow._numerics.algebra import divide, inner, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.base import Face
 from jaxshadow._solve.line_search import Line, chord, measure_change
@@ -20,8 +21,8 @@ _OPTIMISM = 1e3  # A first estimate that is too low is corrected at once; one to
 
 def natural_length(sample: Sample) -> Array:
     """The λ that moves a point by about its own size: a guess that no scaling of `fun` affects."""
-    size = max_norm(sample.x)
-    return divide(jnp.where(size > 0, size, 1), max_norm(sample.gradient), 1)
+    size, steepness = together(maxima=[jnp.abs(sample.x), jnp.abs(sample.gradient)])
+    return divide(jnp.where(size > 0, size, 1), steepness, 1)
 
 
 def chord_to_projection(start: Sample, target: Array, length: Array) -> Line:
@@ -30,8 +31,8 @@ def chord_to_projection(start: Sample, target: Array, length: Array) -> Line:
     step = target - start.x
     terms = jnp.abs(start.gradient) * (jnp.abs(start.x) + length * jnp.abs(start.gradient))
     noise = tolerances.rounding(step.dtype) * jnp.where(step == 0, 0, terms)
-    bound = -inner(step, step) / length
-    return chord(start, target, jnp.minimum(jnp.sum(start.gradient * step + noise), bound))
+    slope, squared = together([start.gradient * step + noise, step**2])
+    return chord(start, target, jnp.minimum(slope, -squared / length))
 
 
 def first_smoothness(problem: Problem, lipschitz: Array | None) -> Array:

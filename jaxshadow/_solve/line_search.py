@@ -7,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, inner, max_norm, select
+from jaxshadow._numerics.algebra import divide, inner, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._solve.models import Sample, SecondOrderModel
 from jaxshadow._solve.solver import Problem
 
@@ -49,10 +50,13 @@ def chord(start: Sample, end: Array, slope: Array | None = None) -> Line:
 
 def ray(problem: Problem, start: Sample, direction: Array, limit: Array) -> Line:
     """The line along a direction, up to a limit that may be infinite."""
-    # Overshooting by a rounding error and clipping puts the blocking entry exactly on its bound.
+    # An entry that would pass its bound, or 0, within a rounding error is put exactly there.
     close = tolerances.rounding(direction.dtype)
-    end = start.x + jnp.where(jnp.isfinite(limit), limit * (1 + close), 0) * direction
-    end = problem.polytope.clip(jnp.where(jnp.abs(end) <= 2 * close * jnp.abs(start.x), 0, end))
+    step = jnp.where(jnp.isfinite(limit), limit, 0) * direction
+    end, beyond = start.x + step, start.x + (1 + close) * step
+    stopped = problem.polytope.clip(beyond)
+    end = jnp.where(jnp.abs(end) <= close * jnp.abs(start.x), 0, end)
+    end = problem.polytope.clip(jnp.where(stopped == beyond, end, stopped))
     return Line(start, direction, inner(start.gradient, direction), limit, end)
 
 
@@ -91,13 +95,15 @@ def measure_change(
     the slopes' trapezoid rule is used as far as the values do not clearly contradict it.
     """
     start, dtype = line.start, line.direction.dtype
-    slope = line.slope + inner(there.gradient - start.gradient, line.direction)
+    rise, longest, size = together(
+        [(there.gradient - start.gradient) * line.direction],
+        [jnp.abs(line.direction), jnp.abs(start.x)],
+    )
+    slope = line.slope + rise
     trapezoid = length * (line.slope + slope) / 2
     noise = tolerances.accumulated(dtype) * jnp.abs(start.value)
     noise += tolerances.half_precision(dtype) * jnp.abs(problem.start.value - start.value)
-    is_short = length * max_norm(line.direction) <= tolerances.half_precision(dtype) * max_norm(
-        start.x
-    )
+    is_short = length * longest <= tolerances.half_precision(dtype) * size
     measured = there.value - start.value
     trusted = is_short | (jnp.abs(trapezoid - measured) <= noise)
     return jnp.where(trusted, trapezoid, measured), slope
@@ -127,7 +133,7 @@ def _solve_parabola(
         line.start.value + change_at(length),
         line.start.gradient + jnp.where(length > 0, length * bend.product, 0),
     )
-    curvature = divide(bend.curvature, inner(line.direction, line.direction))
+    curvature = divide(bend.curvature, bend.squared_length)
     return Move(sample, length, change_at(length), curvature, jnp.int32(1), is_unbounded)
 
 
@@ -151,13 +157,17 @@ def _bracket(
 ) -> Move:
     """A secant search on the slope, which falls back on bisection."""
     dtype = line.direction.dtype
-    farthest = jnp.minimum(line.limit, divide(tolerances.huge(dtype), max_norm(line.direction)))
+    speeds = jnp.abs(line.direction)
+    relative_speeds = jnp.where(speeds > 0, divide(speeds, jnp.abs(line.start.x), jnp.inf), 0)
+    squared, speed, relative_speed = together([speeds**2], [speeds, relative_speeds])
+    farthest = jnp.minimum(line.limit, divide(tolerances.huge(dtype), speed))
 
     def attempt(old: _Bracket) -> _Bracket:
         length = old.trial
         there = problem.model.sample(_point_at(problem, line, length))
         change, slope = measure_change(problem, line, length, there)
-        usable = there.is_finite & jnp.isfinite(slope)
+        # The slope is finite only if the whole gradient is.
+        usable = jnp.isfinite(there.value) & jnp.isfinite(slope)
         armijo = _SUFFICIENT * length * line.slope
         lower = usable & (change <= armijo)
         short = lower & (slope < 0)
@@ -177,8 +187,7 @@ def _bracket(
             widths=(old.widths[1], old.high - old.low),
             evaluations=old.evaluations + 1,
         )
-        resolution = tolerances.epsilon(dtype) * jnp.abs(new.best.x)
-        collapsed = jnp.all((new.high - new.low) * jnp.abs(line.direction) <= resolution)
+        collapsed = (new.high - new.low) * relative_speed <= tolerances.epsilon(dtype)
         return new._replace(
             trial=jnp.minimum(_next_trial(new, line.slope), farthest),
             done=accepted | collapsed | (new.evaluations >= _MAX_TRIALS),
@@ -198,7 +207,7 @@ def _bracket(
         done=~((line.slope < 0) & (trial > 0)),
     )
     end = control.while_loop(lambda bracket: ~bracket.done, attempt, start)
-    curvature = divide(end.low_slope - line.slope, end.low * inner(line.direction, line.direction))
+    curvature = divide(end.low_slope - line.slope, end.low * squared)
     return Move(end.best, end.low, end.low_change, curvature, end.evaluations, jnp.asarray(False))
 
 

@@ -1,6 +1,7 @@
 """An objective as solvers see it: a pytree that acts on one array."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +16,11 @@ from jaxshadow._numerics.algebra import (
     inner,
     is_floating,
     matmul,
-    max_norm,
     probe,
 )
 from jaxshadow._numerics.functions import Closed
 from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
 from jaxshadow._solve.objectives import LeastSquares, Operator, Quadratic, apply, apply_transposed
 
@@ -58,6 +59,7 @@ class Bend(NamedTuple):
     product: Array
     curvature: Array
     """⟨direction, product⟩."""
+    squared_length: Array
     is_flat: Array
     """Whether the objective may fall for ever along the direction, for all that rounding shows."""
 
@@ -76,17 +78,14 @@ class SecondOrderModel(Model):
 class QuadraticModel(SecondOrderModel):
     matrix: Operator
     linear: Array
-    is_symmetric: Array
-    row_sizes: Array
-    """The size of each entry of a product with a vector of order 1."""
+    test: Array
+    test_image: Array
+    """The product with `test`, a vector without structure. It shows each row's size."""
 
     @classmethod
     def of(cls, matrix: Operator, linear: Array) -> "QuadraticModel":
-        # Two products test the symmetry. Symmetrizing would copy the matrix, which costs more.
-        frozen, test = lax.stop_gradient(matrix), probe(linear)
-        product, mirrored = apply(frozen, test), apply_transposed(frozen, test, test)
-        close = tolerances.accumulated(test.dtype) * max_norm(product)
-        return cls(matrix, linear, max_norm(product - mirrored) <= close, jnp.abs(product))
+        test = probe(linear)
+        return cls(matrix, linear, test, apply(lax.stop_gradient(matrix), test))
 
     def value(self, x: Array) -> Array:
         return inner(x.ravel(), apply(self.matrix, x.ravel()) / 2 + self.linear)
@@ -99,10 +98,12 @@ class QuadraticModel(SecondOrderModel):
     def bend(self, direction: Array) -> Bend:
         vector = direction.ravel()
         product = self._symmetric_product(vector)
-        curvature = inner(vector, product)
-        terms = inner(jnp.abs(vector), self.row_sizes) * max_norm(vector)
-        is_flat = curvature <= tolerances.rounding(vector.dtype) * terms
-        return Bend(product.reshape(direction.shape), curvature, is_flat)
+        sizes = jnp.abs(vector)
+        curvature, squared, terms, largest = together(
+            [vector * product, vector**2, sizes * jnp.abs(self.test_image)], [sizes]
+        )
+        is_flat = curvature <= tolerances.rounding(vector.dtype) * terms * largest
+        return Bend(product.reshape(direction.shape), curvature, squared, is_flat)
 
     def dense_hessian(self) -> Array | None:
         matrix = _dense(self.matrix)
@@ -110,10 +111,15 @@ class QuadraticModel(SecondOrderModel):
 
     def _symmetric_product(self, vector: Array) -> Array:
         product = apply(self.matrix, vector)
-        return control.cond(
-            self.is_symmetric,
-            lambda: product,
-            lambda: (product + apply_transposed(self.matrix, vector, vector)) / 2,
+        # Symmetrizing would copy the matrix, and the transpose would double each step's cost.
+        # Comparing test'Q·vector with vector'Q·test shows for free whether it is needed.
+        forward, backward = self.test * product, vector * self.test_image
+        mismatch, size = together([forward - backward], [jnp.abs(forward) + jnp.abs(backward)])
+        noise = tolerances.rounding(vector.dtype) * math.sqrt(vector.size) * size
+        return control.run_if(
+            jnp.abs(mismatch) > noise,
+            lambda product: (product + apply_transposed(self.matrix, vector, vector)) / 2,
+            product,
         )
 
 
@@ -127,7 +133,8 @@ class LeastSquaresModel(SecondOrderModel):
     def bend(self, direction: Array) -> Bend:
         image = apply(self.matrix, direction.ravel())
         product = 2 * apply_transposed(self.matrix, image, direction.ravel())
-        return Bend(product.reshape(direction.shape), 2 * inner(image, image), jnp.asarray(False))
+        curvature, squared = 2 * matmul(image, image), matmul(direction.ravel(), direction.ravel())
+        return Bend(product.reshape(direction.shape), curvature, squared, jnp.asarray(False))
 
     def dense_hessian(self) -> Array | None:
         matrix = _dense(self.matrix)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._geometry.projection import land, prepare
+from jaxshadow._geometry.projection import prepare
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import all_finite, cast, is_floating
+from jaxshadow._numerics.algebra import all_finite, cast, finite_or_zero, is_floating
 from jaxshadow._numerics.functions import Packed
 from jaxshadow._numerics.inputs import as_scalar, as_size, is_traced, require_nonnegative
 from jaxshadow._numerics.status import Status, first_failure, succeeded
@@ -124,16 +124,17 @@ def minimize(
     frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
         (model, prepared, guess, solver, settings.tol)
     )
-    nearest, face, status = land(frozen_set, guess, had_nans)
-    has_point = succeeded(status) | (~all_finite(guess) & ~had_nans & all_finite(nearest))
-    has_point &= frozen_set.excess(nearest, tolerances.gross(guess.dtype)) == 0
+    is_usable = all_finite(guess)
+    guess = finite_or_zero(guess)
+    x, face, landed = frozen_set.find_face(guess)
+    has_point = succeeded(landed) & ~had_nans
+    status = first_failure(
+        (had_nans, Status.NONFINITE), (~succeeded(landed), landed), (~is_usable, Status.NONFINITE)
+    )
     # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
     is_inside = frozen_set.excess(guess, tolerances.rounding(guess.dtype)) == 0
-    start = frozen_model.sample(
-        frozen_set.clip(jnp.where(is_inside & succeeded(status), guess, nearest))
-    )
+    start = frozen_model.sample(frozen_set.clip(jnp.where(is_inside, guess, x)))
 
-    status = first_failure((~succeeded(status), status), (~has_point, Status.STALLED))
     driver = Driver(Problem(frozen_model, frozen_set, start), solver, settings._replace(tol=tol))
     run = driver.run(face, status)
 

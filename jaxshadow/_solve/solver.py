@@ -25,7 +25,7 @@ class Position(NamedTuple):
     face: Face
     """The latest face from `find_face`: a hint for the next search."""
     gap: Array
-    vertex: Array
+    vertex: Any
     """With `gap`, the answer of the LMO here, if the solver asks for it."""
 
 
