@@ -42,11 +42,16 @@ def project(polytope: AbstractPolytope, y: Any, return_status: bool = False) -> 
 def _project(polytope: AbstractPolytope, y: Point) -> tuple[Point, Array]:
     def on_row(layout: Layout, y: Array) -> tuple[Point, Array]:
         prepared, had_nans = prepare(layout.polytope)
-        x, face, status = land(prepared, y, had_nans)
-        smooth = prepared.onto_face(face, finite_or_zero(y))
-        return layout.unpack(attach(smooth, x, status)), status
+        x, status = project_row(prepared, y, had_nans)
+        return layout.unpack(x), status
 
     return map_rows(on_row, polytope, y=y)
+
+
+def project_row(prepared: AbstractPolytope, y: Array, had_nans: Array) -> tuple[Array, Array]:
+    """One projection and its status. The search gives the value, and its face the derivatives."""
+    x, face, status = land(prepared, y, had_nans)
+    return attach(prepared.onto_face(face, finite_or_zero(y)), x, status), status
 
 
 def prepare(polytope: AbstractPolytope) -> tuple[AbstractPolytope, Array]:

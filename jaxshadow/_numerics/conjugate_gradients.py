@@ -4,10 +4,27 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, max_norm, norm, select
+
+Linear = Callable[[Array], Array]
+
+
+def solve_within(projector: Linear, product: Linear, rhs: Array) -> Array:
+    """The x in a subspace for which `product(x) - rhs` is orthogonal to it, or NaN if none is.
+
+    `product` is symmetric, semidefinite there, and of a size near 1. The result has derivatives
+    in `rhs` and in all that the two functions close over.
+    """
+
+    def reduced(v: Array) -> Array:
+        within = projector(v)
+        return projector(product(within)) + (v - within)
+
+    solution = lax.custom_linear_solve(reduced, projector(rhs), solve_semidefinite, symmetric=True)
+    return projector(solution)
 
 
 class _Iterate(NamedTuple):
@@ -20,7 +37,7 @@ class _Iterate(NamedTuple):
     is_done: Array
 
 
-def solve_semidefinite(product: Callable[[Array], Array], rhs: Array) -> Array:
+def solve_semidefinite(product: Linear, rhs: Array) -> Array:
     """The least x with product(x) = rhs, or NaN if there is none to the dtype's accuracy."""
     dtype, scale = rhs.dtype, max_norm(rhs)
     rhs = divide(rhs, scale)

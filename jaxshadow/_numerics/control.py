@@ -65,6 +65,12 @@ def vary(tree: State, axes: frozenset[Any]) -> State:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def vary_like(tree: State, other: Any) -> State:
+    """Mark every leaf as varying over each mesh axis that a leaf of `other` varies over."""
+    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(other))
+    return vary(tree, frozenset().union(*(kind.varying for kind in kinds)))
+
+
 def _varying_axes(compute: Callable[[], Any]) -> frozenset[Any]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()

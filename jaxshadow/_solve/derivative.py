@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxshadow._geometry.projection import land
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, max_norm, norm, probe
-from jaxshadow._numerics.conjugate_gradients import solve_semidefinite
+from jaxshadow._numerics.conjugate_gradients import solve_within
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._solve.models import Model
@@ -41,7 +41,8 @@ def _with_derivatives_jvp(
     (model, polytope), (_, _, hint, status) = primals
     x, value = with_derivatives(*primals)
     has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
-    face, length = _final_face(*lax.stop_gradient((model, polytope, x)), hint)
+    point = finite_or_zero(x)
+    face, length, landed = _final_face(*lax.stop_gradient((model, polytope, point)), hint)
 
     leaves, structure = jax.tree.flatten(primals[0])
     # Selecting at both ends keeps a failed row's NaNs from the parameters that it shares.
@@ -55,35 +56,30 @@ def _with_derivatives_jvp(
         model, polytope = jax.tree.unflatten(
             structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
         )
-        value, gradient = jax.value_and_grad(model.value)(x)
-        return (polytope.onto_face(face, x - length * gradient), value), gradient
+        value, gradient = jax.value_and_grad(model.value)(point)
+        return (polytope.onto_face(face, point - length * gradient), value), gradient
 
     _, (shift, value_shift), gradient = jax.jvp(
         optimality, ({index: leaves[index] for index in moving},), (moving,), has_aux=True
     )
-    hessian_times = jax.linearize(jax.grad(model.value), x)[1]
-
-    def along(v: Array) -> Array:
-        return polytope.along_face(face, v)
-
-    def reduced_hessian(v: Array) -> Array:
-        within = along(v)
-        return along(length * hessian_times(within)) + v - within
+    hessian_times = jax.linearize(jax.grad(model.value), point)[1]
+    along = functools.partial(polytope.along_face, face)
 
     # The gradient is normal to the face, so the value needs no solve, and has a derivative even
     # where the solution is not unique.
     across = shift - along(shift)
     value_shift += inner(gradient, across)
-    rhs = along(shift - length * hessian_times(across))
-    within = along(
-        lax.custom_linear_solve(reduced_hessian, rhs, solve_semidefinite, symmetric=True)
+    within = solve_within(
+        along, lambda v: length * hessian_times(v), shift - length * hessian_times(across)
     )
 
-    total = sum(
-        (jnp.sum(tangent).astype(x.dtype) for tangent in moving.values()), jnp.zeros_like(value)
-    )
+    # Uneven weights keep the entries of a tangent from cancelling.
+    total = jnp.zeros_like(value)
+    for tangent in moving.values():
+        total += inner(probe(tangent), tangent).astype(x.dtype)
+    is_sound = succeeded(status) & succeeded(landed)
     x_shift, value_shift = (
-        jnp.where(has_answer, _spoil_unless(succeeded(status), tangent, total), 0)
+        jnp.where(has_answer, _spoil_unless(is_sound, tangent, total), 0)
         for tangent in (across + within, value_shift)
     )
     return (x, value), (x_shift, value_shift)
@@ -91,15 +87,19 @@ def _with_derivatives_jvp(
 
 def _final_face(
     model: Model, polytope: AbstractPolytope, x: Array, hint: Face
-) -> tuple[Face, Array]:
-    """The face that the gradient presses x against, and a λ in the problem's own units."""
-    x, test = finite_or_zero(x), probe(x)
-    gradient, image = jax.jvp(jax.grad(model.value), (x,), (test,))
+) -> tuple[Face, Array, Array]:
+    """The face that the gradient presses x against, a λ in the problem's units, and a status."""
+    test = probe(x)
+    gradient, image = map(finite_or_zero, jax.jvp(jax.grad(model.value), (x,), (test,)))
     size = jnp.where(max_norm(x) > 0, max_norm(x), 1)
-    length = divide(
-        1.0, jnp.maximum(norm(finite_or_zero(image)) / norm(test), max_norm(gradient) / size), 1
-    )
-    return land(polytope, x - length * gradient, hint=hint)[1], length
+    length = divide(1.0, jnp.maximum(norm(image) / norm(test), max_norm(gradient) / size), 1)
+    # One stiff direction makes λ so short that rounding would hide the other multipliers. The part
+    # of the gradient that constraints hold does not move the projection, so it can be magnified.
+    shadow, _, status = polytope.onto_cone(x, -gradient, jnp.zeros_like(size))
+    shadow = jnp.where(succeeded(status), shadow, -gradient)
+    normal = divide(-gradient - shadow, max_norm(gradient))
+    _, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
+    return face, length, status
 
 
 def _spoil_unless(is_sound: Array, tangent: Array, total: Array) -> Array:
