@@ -17,6 +17,7 @@ from jaxshadow._sets.box import Box
 from jaxshadow._sets.engine import arguments, linear
 from jaxshadow._sets.engine.active_set import Projection, project_from
 from jaxshadow._sets.engine.face import Face, bare_face, smallest_face
+from jaxshadow._sets.engine.guess import project_cold
 from jaxshadow._sets.engine.smooth import onto_hull
 from jaxshadow._sets.engine.system import Constraints, Reduction, reduce, tangent_cone
 
@@ -85,7 +86,7 @@ class Polytope(AbstractPolytope):
 
     def find_face(self, y: Array, hint: Face | None = None) -> Landing:
         system = self._reduction.system
-        found = project_from(system, y, bare_face(system) if hint is None else hint)
+        found = project_cold(system, y) if hint is None else project_from(system, y, hint)
         return found.point, _finite(found), self._verdict(found.point, found.status)
 
     def onto_face(self, face: Face, y: Array) -> Array:
@@ -99,7 +100,7 @@ class Polytope(AbstractPolytope):
 
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         cone, status = tangent_cone(self._reduction.system, x, slack), self._reduction.status
-        found = project_from(cone, v, bare_face(cone))
+        found = project_cold(cone, v)
         return found.point, _finite(found), jnp.where(succeeded(status), found.status, status)
 
     def best_vertex(self, w: Array) -> Array:

@@ -59,7 +59,7 @@ class _Search(NamedTuple):
     status: Array
 
 
-def lifespan(system: System) -> int:
+def _lifespan(system: System) -> int:
     """The number of updates after which a factor is rebuilt, before its errors can add up."""
     return 8 * (system.rows.shape[1] + system.slots) + 64
 
@@ -70,7 +70,7 @@ def project_from(system: System, target: Array, face: Face) -> Projection:
 
     def attempt(state: tuple[Array, Projection]) -> tuple[Array, Projection]:
         number, last = state
-        is_worn = (last.face.age >= lifespan(system)) | (number >= 2)
+        is_worn = ~last.face.is_factored | (last.face.age >= _lifespan(system)) | (number >= 2)
         start = control.run_if(is_worn, lambda face: faces.rebuild(system, face), last.face)
         search = control.while_loop(
             lambda search: search.running,
@@ -87,11 +87,12 @@ def project_from(system: System, target: Array, face: Face) -> Projection:
     )[1]
 
 
-def try_face(system: System, target: Array, face: Face) -> Projection:
+def try_face(system: System, target: Array, face: Face, solve: faces.Solver) -> Projection:
     """The projection, if `face` can be proved to be its face; otherwise `STALLED`."""
-    search = _choose(system, target, _land(system, target, _begin(target, face)))
-    status = first_failure((search.running | (face.age >= lifespan(system)), Status.STALLED))
-    return _certify(system, target, search._replace(status=status), jnp.int32(0))
+    search = _land(system, target, _begin(target, face), solve)
+    can_leave, multipliers = _can_leave(system, face), search.multipliers
+    multipliers = jnp.where(can_leave, jnp.maximum(multipliers, 0), multipliers)
+    return _certify(system, target, search._replace(multipliers=multipliers), jnp.int32(0))
 
 
 def _begin(target: Array, face: Face) -> _Search:
@@ -114,11 +115,11 @@ def _begin(target: Array, face: Face) -> _Search:
 
 
 def _step(system: System, target: Array, search: _Search) -> _Search:
-    search = _choose(system, target, _land(system, target, search))
+    search = _choose(system, target, _land(system, target, search, faces.by_factor))
     return control.cond(search.running, lambda: _pivot(system, target, search), lambda: search)
 
 
-def _land(system: System, target: Array, search: _Search) -> _Search:
+def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -> _Search:
     """Put the point on its face. During repair, that gives the multipliers too."""
     face, dtype = search.face, target.dtype
     start = jnp.where(search.repairing, target, search.point)
@@ -132,8 +133,8 @@ def _land(system: System, target: Array, search: _Search) -> _Search:
     noise = tolerances.rounding(dtype) * max_norm(jnp.where(face.sides == 0, target, 0))
     floor = jnp.where(is_apex, noise, 0)
 
-    settled = faces.settle(system, face, start, limits + search.give, system.offsets, floor)
-    point = jnp.where(max_norm(settled.point) < floor, 0, settled.point)
+    settled = faces.settle(system, face, start, limits + search.give, system.offsets, floor, solve)
+    point = settled.point
     on_bounds = face.sides.astype(dtype) * (target - point - settled.push)
     fresh = jnp.concatenate([settled.row_weights, on_bounds])
     return search._replace(
@@ -178,7 +179,7 @@ def _choose(system: System, target: Array, search: _Search) -> _Search:
     side = jnp.where(point[entry] < system.lower[entry], jnp.int8(-1), jnp.int8(1))
 
     unfinished = repairing | (entering >= 0)
-    is_late = search.steps >= 4 * lifespan(system)
+    is_late = search.steps >= 4 * _lifespan(system)
     status = first_failure(
         (~succeeded(search.status), search.status), (unfinished & is_late, Status.STALLED)
     )

@@ -7,6 +7,7 @@ constraint changes T by one outer product.
 Constraints are numbered rows first, then entries. *Holders* are numbered slots first, then entries.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm
+from jaxshadow._sets.engine.iterative import solve_gram
 from jaxshadow._sets.engine.orthogonal import first_max, orthonormalize
 from jaxshadow._sets.engine.system import System
 
@@ -26,6 +28,8 @@ class Face(NamedTuple):
     """For each entry, -1 if its lower bound holds it, 1 if its upper does, and 0 if it is free."""
     factor: Array
     """Zero in the rows and columns of unused slots."""
+    is_factored: Array
+    """If not, the factor is zero, and the face is well-conditioned or has yet to be proved."""
     age: Array
     """The number of updates since the factor was built."""
 
@@ -38,6 +42,7 @@ def bare_face(system: System) -> Face:
         used=jnp.zeros(slots, bool),
         sides=-system.pinned.astype(jnp.int8),
         factor=jnp.zeros((slots, slots), system.rows.dtype),
+        is_factored=jnp.asarray(True),
         age=jnp.int32(0),
     )
 
@@ -47,14 +52,14 @@ def smallest_face(cone: System) -> Face:
     sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
     rows = jnp.where((cone.limits == 0)[:, None] & (sides == 0)[None, :], cone.rows, 0)
     basis = orthonormalize(rows, cone.slots)
-    return Face(basis.members, basis.used, sides, basis.factor, jnp.int32(0))
+    return Face(basis.members, basis.used, sides, basis.factor, jnp.asarray(True), jnp.int32(0))
 
 
 def rebuild(system: System, face: Face) -> Face:
     """Factor a face afresh, and leave out the rows that depend on the others."""
     wanted = face.used[:, None] & (face.sides == 0)[None, :]
     basis = orthonormalize(jnp.where(wanted, in_slots(face, system.rows), 0), system.slots)
-    return face._replace(used=basis.used, factor=basis.factor, age=jnp.int32(0))
+    return Face(face.members, basis.used, face.sides, basis.factor, jnp.asarray(True), jnp.int32(0))
 
 
 def in_slots(face: Face, per_row: Array) -> Array:
@@ -77,8 +82,29 @@ def at_bounds(face: Face, lower: Array, upper: Array, free: Array | float) -> Ar
     return jnp.where(face.sides == 0, free, finite_or_zero(jnp.where(face.sides < 0, lower, upper)))
 
 
+Solver = Callable[[System, Face, Array, Array], Array]
+"""Applies (N N')⁻¹ to the rows' errors. Its last argument is the error that may remain."""
+
+
+def by_factor(system: System, face: Face, errors: Array, allowed: Array) -> Array:
+    return matmul(matmul(face.factor, errors), face.factor)
+
+
+def by_iteration(system: System, face: Face, errors: Array, allowed: Array) -> Array:
+    return solve_gram(system, face.used, face.sides == 0, errors, allowed)
+
+
+def by_either(system: System, face: Face, errors: Array, allowed: Array) -> Array:
+    """For a face that may have no factor. The iteration takes no step if it has one."""
+    weights = by_factor(system, face, errors, allowed)
+    if not system.may_skip_factor:
+        return weights
+    return weights + by_iteration(system, face, jnp.where(face.is_factored, 0, errors), allowed)
+
+
 class Settled(NamedTuple):
     point: Array
+    size: Array
     row_weights: Array
     """The start is the point plus these multiples of the slots' rows, on the free entries."""
     push: Array
@@ -87,55 +113,49 @@ class Settled(NamedTuple):
     basis_errors: Array
     distance: Array
     """The length of the last correction."""
-    improving: Array
+    unfinished: Array
 
 
 def settle(
-    system: System, face: Face, start: Array, targets: Array, offsets: Array, floor: Array
+    system: System,
+    face: Face,
+    start: Array,
+    targets: Array,
+    offsets: Array,
+    floor: Array,
+    solve: Solver = by_factor,
 ) -> Settled:
     """Move the free entries of `start` as little as possible, until the held rows meet `targets`.
 
     The move is repeated on what is left, until that is the rounding of the *result*, or the
-    result is below `floor`. This makes up for a distant start and for an inexact factor.
+    result is below `floor`, which makes it 0. This makes up for a distant start and for an
+    inexact factor.
     """
     rows, dtype = in_slots(face, system.rows), start.dtype
+    allowed = tolerances.rounding(dtype)
 
-    def errors(point: Array) -> tuple[Array, Array]:
+    def arrive(point: Array, weights: Array, push: Array, distance: Array, closer: Array) -> Settled:
         row_errors = jnp.where(face.used, matmul(rows, point) - targets, 0)
-        return row_errors, matmul(system.basis, point) - offsets
-
-    def unfinished(last: Settled) -> Array:
-        size = max_norm(last.point)
-        allowed = tolerances.rounding(dtype) / 2
-        is_off = jnp.any(jnp.abs(last.row_errors) > allowed * (size + jnp.abs(targets)))
-        is_off |= jnp.any(jnp.abs(last.basis_errors) > allowed * (size + jnp.abs(offsets)))
-        return is_off & last.improving & (size >= floor)
+        basis_errors = matmul(system.basis, point) - offsets
+        beyond = jnp.abs(jnp.concatenate([row_errors, basis_errors]))
+        beyond -= allowed * jnp.abs(jnp.concatenate([targets, offsets]))
+        size = max_norm(point)
+        unfinished = (jnp.max(beyond) > allowed * size) & closer & (size >= floor)
+        return Settled(point, size, weights, push, row_errors, basis_errors, distance, unfinished)
 
     def correct(last: Settled) -> Settled:
-        coordinates = matmul(face.factor, last.row_errors)
-        weights = matmul(coordinates, face.factor)
+        weights = solve(system, face, last.row_errors, allowed / 8 * last.size)
         push = matmul(weights, rows)
-        point = last.point - jnp.where(face.sides == 0, push, 0)
-        point -= matmul(last.basis_errors, system.basis)
-        distance = jnp.maximum(max_norm(coordinates), max_norm(last.basis_errors))
-        return Settled(
-            point,
-            last.row_weights + weights,
-            last.push + push,
-            *errors(point),
-            distance,
-            improving=distance < last.distance / 2,
-        )
+        move = jnp.where(face.sides == 0, push, 0) + matmul(last.basis_errors, system.basis)
+        distance = max_norm(move)
+        closer = distance < last.distance / 2
+        weights, push = last.row_weights + weights, last.push + push
+        return arrive(last.point - move, weights, push, distance, closer)
 
-    first = Settled(
-        start,
-        jnp.zeros(system.slots, dtype),
-        jnp.zeros_like(start),
-        *errors(start),
-        distance=jnp.asarray(jnp.inf, dtype),
-        improving=jnp.asarray(True),
-    )
-    return control.while_loop(unfinished, correct, first)
+    none, far = jnp.zeros(system.slots, dtype), jnp.asarray(jnp.inf, dtype)
+    first = arrive(start, none, jnp.zeros_like(start), far, jnp.asarray(True))
+    end = control.while_loop(lambda last: last.unfinished, correct, first)
+    return end._replace(point=jnp.where(end.size < floor, 0, end.point))
 
 
 class Split(NamedTuple):
@@ -231,5 +251,6 @@ def update(system: System, face: Face, change: Change) -> Face:
         used=used,
         sides=jnp.where(is_entry, jnp.where(joins, change.side, 0), face.sides),
         factor=jnp.where(used[:, None] & used[None, :], factor, 0),
+        is_factored=face.is_factored,
         age=face.age + 1,
     )

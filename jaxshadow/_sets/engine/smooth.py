@@ -75,8 +75,8 @@ def _solve(
     # Where the answer is 0, refining it would go on until underflow.
     is_homogeneous = ~jnp.any(targets != 0) & ~jnp.any(offsets != 0)
     floor = jnp.where(is_homogeneous, tolerances.rounding(y.dtype) * max_norm(start), 0)
-    settled = faces.settle(system, face, start, targets, offsets, floor)
-    x = jnp.where(max_norm(settled.point) < floor, 0, settled.point)
+    settled = faces.settle(system, face, start, targets, offsets, floor, faces.by_either)
+    x = settled.point
 
     on_rows = settled.row_weights / damping
     on_basis = matmul(system.basis, y - x) - matmul(on_rows, overlaps)

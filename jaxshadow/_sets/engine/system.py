@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.engine.orthogonal import Basis, orthonormalize
 
@@ -27,7 +28,7 @@ class Constraints(NamedTuple):
     upper: Array
 
 
-class System(NamedTuple):
+class System(Record):
     """`rows @ x ≤ limits`, `lower ≤ x ≤ upper` and `basis @ x = offsets`."""
 
     rows: Array
@@ -42,6 +43,9 @@ class System(NamedTuple):
     basis: Array
     """Orthonormal or zero rows that span the eliminated equalities."""
     offsets: Array
+    gram: Array | None
+    """`rows @ rows.T`, if every face's Gram matrix is a part of it and it is no larger than them."""
+    has_bounds: bool = static()
 
     @property
     def slots(self) -> int:
@@ -52,6 +56,17 @@ class System(NamedTuple):
     def is_tall(self) -> bool:
         """Whether there are more rows than slots. If not, each row has a slot of its own."""
         return self.rows.shape[0] > self.slots
+
+    @property
+    def is_worth_guessing(self) -> bool:
+        """Small faces, and a few rows among very many, are found sooner one row at a time."""
+        count, n = self.rows.shape
+        return (n if self.has_bounds else self.slots) >= 12 and count <= 16 * n
+
+    @property
+    def may_skip_factor(self) -> bool:
+        """Whether some faces may come without a factor."""
+        return self.is_worth_guessing and not self.is_tall
 
 
 class Reduction(NamedTuple):
@@ -80,7 +95,7 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
     """Do the work that all searches share. Whatever is a matrix depends on no right-hand side."""
     ub_scales, eq_scales = _inverse_norms(constraints.A_ub), _inverse_norms(constraints.A_eq)
     unit = scale_rows(constraints, ub_scales, eq_scales)
-    lower, upper, dtype = unit.lower, unit.upper, unit.lower.dtype
+    lower, upper = unit.lower, unit.upper
     pinned = (lower == upper) & jnp.isfinite(lower)
 
     loose = jnp.where(pinned[None, :], 0, unit.A_eq)
@@ -99,8 +114,9 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
     overlaps += matmul(rows - matmul(overlaps, basis), basis.T)
     combinations = matmul(overlaps, equalities.factor[:eliminated])
     damping = jnp.sqrt(1 + jnp.sum(combinations**2, axis=1))
+    rows = (rows - matmul(overlaps, basis)) / damping[:, None]
     system = System(
-        rows=(rows - matmul(overlaps, basis)) / damping[:, None],
+        rows=rows,
         limits=(jnp.where(limits > -jnp.inf, limits, 0) - matmul(overlaps, offsets)) / damping,
         is_equality=is_equality,
         lower=jnp.where(lower < jnp.inf, lower, 0),
@@ -108,14 +124,14 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
         pinned=pinned,
         basis=basis,
         offsets=offsets,
+        gram=None if has_bounds or len(rows) > len(lower) else matmul(rows, rows.T),
+        has_bounds=has_bounds,
     )
     status = first_failure(
         (~all_finite(constraints.A_ub) | ~all_finite(constraints.A_eq), Status.NONFINITE),
         (contradictory | _is_plainly_empty(unit), Status.INFEASIBLE),
     )
-    return Reduction(
-        system, unit, ub_scales, eq_scales, equalities, overlaps, damping.astype(dtype), status
-    )
+    return Reduction(system, unit, ub_scales, eq_scales, equalities, overlaps, damping, status)
 
 
 def scale_rows(constraints: Constraints, ub_scales: Array, eq_scales: Array) -> Constraints:
