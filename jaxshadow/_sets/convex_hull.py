@@ -23,7 +23,17 @@ from jaxshadow._numerics.algebra import (
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.corral import Cloud, Corral, Frame, descend, is_nearest, length, polish, prune, widen
+from jaxshadow._sets.corral import (
+    Cloud,
+    Corral,
+    Frame,
+    descend,
+    is_nearest,
+    length,
+    polish,
+    prune,
+    widen,
+)
 
 # Newton's method along a ray takes a few steps. The limit only guards against noise.
 _MAX_CUTS = 256
@@ -68,6 +78,10 @@ class ConvexHull(AbstractPolytope):
     @property
     def shape(self) -> tuple[int, ...]:
         return jnp.shape(self.vertices)[-1:]
+
+    @property
+    def is_bounded(self) -> bool:
+        return True
 
     def prepare(self) -> "ConvexHull":
         return self._replace(_cloud=self._points)

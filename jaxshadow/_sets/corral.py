@@ -234,13 +234,12 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
     """
     everyone, dtype = jnp.arange(len(cloud.points), dtype=jnp.int32), cloud.points.dtype
 
-    def touching(corral: Corral) -> Array:
-        """The points that are not clearly behind the plane whose normal is the residual."""
-        distance, blur = length(corral.residual), corral.frame.blur(cloud, corral.weights)
-        normal = jnp.where(distance > blur, divide(corral.residual, distance), 0)
-        scores, origin = matmul(cloud.points, normal), corral.frame.members[0]
-        margins = tolerances.half_precision(dtype) * (cloud.lengths + cloud.lengths[origin])
-        return scores - scores[origin] >= -margins - cloud.blur
+    def depths(corral: Corral) -> Array:
+        """How far each point is behind the plane whose normal is the residual."""
+        scores = matmul(cloud.points, divide(corral.residual, length(corral.residual)))
+        return scores[corral.frame.members[0]] - scores
+
+    clear = tolerances.half_precision(dtype) * jnp.max(cloud.lengths) + cloud.blur
 
     def unfinished(state: _Widening) -> Array:
         return jnp.any(state.candidates) & (state.frame.size < cloud.slots)
@@ -255,17 +254,22 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
 
         start = Corral(frame, jnp.zeros(cloud.slots, dtype).at[0].set(1), away)
         found = descend(cloud, start, frame.size, candidates, jnp.asarray(True))
-        inside = length(found.residual) <= noise[farthest] + found.frame.blur(cloud, found.weights)
+        distance = length(found.residual)
+        inside = distance <= noise[farthest] + found.frame.blur(cloud, found.weights)
         wider = prune(cloud, found, frame.size, noise[farthest]).frame
-        candidates &= (inside | touching(found)) & (everyone != farthest)
+        behind = depths(found) > jnp.minimum(clear, jnp.maximum(noise, distance / 8))
+        # If even the farthest point adds nothing to the frame, the rest are noise.
+        candidates &= jnp.where(inside, wider.size > frame.size, ~behind) & (everyone != farthest)
         return _Widening(select(inside, wider, frame), candidates, state.passes + 1)
 
     frame = corral.frame
+    has_normal = length(corral.residual) > frame.blur(cloud, corral.weights)
+    candidates = ~has_normal | (depths(corral) <= clear)
     members = jnp.where(frame.used, frame.members, frame.members[0])
     end = control.while_loop(
         lambda state: unfinished(state) & (state.passes < _PASSES_PER_SLOT * cloud.slots),
         examine,
-        _Widening(frame, touching(corral).at[members].set(False), jnp.int32(0)),
+        _Widening(frame, candidates.at[members].set(False), jnp.int32(0)),
     )
     return end.frame, ~unfinished(end)
 

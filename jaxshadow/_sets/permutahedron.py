@@ -64,6 +64,10 @@ class Permutahedron(AbstractPolytope):
     def shape(self) -> tuple[int, ...]:
         return jnp.shape(self.weights)
 
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
     def prepare(self) -> "Permutahedron":
         order = _rising_order(lax.stop_gradient(self.weights), positions(self.weights))
         return self._replace(weights=self.weights[order])
