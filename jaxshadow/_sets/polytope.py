@@ -14,7 +14,7 @@ from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
 from jaxshadow._sets.box import Box
-from jaxshadow._sets.engine import arguments, linear
+from jaxshadow._sets.engine import arguments, linear, quadratic
 from jaxshadow._sets.engine.active_set import Projection, project_from
 from jaxshadow._sets.engine.face import Face, bare_face, smallest_face
 from jaxshadow._sets.engine.guess import project_cold
@@ -115,6 +115,13 @@ class Polytope(AbstractPolytope):
         is_proved = succeeded(self._verdict(best.point, best.status))
         gap = jnp.maximum(inner(w, x - best.point), 0)
         return jnp.where(is_proved, gap, jnp.inf), jnp.where(is_proved, best.point, jnp.inf)
+
+    @property
+    def solves_quadratics(self) -> bool:
+        return self.n <= quadratic.MAX_VARIABLES
+
+    def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array:
+        return quadratic.minimize(hessian, gradient - matmul(hessian, x), self._unit)
 
     def room(self, x: Array, d: Array, noise: Array) -> Array:
         unit, accumulated = self._unit, tolerances.accumulated(x.dtype)

@@ -72,7 +72,7 @@ class SecondOrderModel(Model):
 
     @abc.abstractmethod
     def dense_hessian(self) -> Array | None:
-        """The Hessian, if the objective is given by a matrix."""
+        """The Hessian, or None if it is not worth forming."""
 
 
 class QuadraticModel(SecondOrderModel):
@@ -106,8 +106,8 @@ class QuadraticModel(SecondOrderModel):
         return Bend(product.reshape(direction.shape), curvature, squared, is_flat)
 
     def dense_hessian(self) -> Array | None:
-        matrix = _dense(self.matrix)
-        return None if matrix is None else (matrix + matrix.T) / 2
+        matrix = _dense(self.matrix, self.linear)
+        return (matrix + matrix.T) / 2
 
     def _symmetric_product(self, vector: Array) -> Array:
         product = apply(self.matrix, vector)
@@ -137,8 +137,10 @@ class LeastSquaresModel(SecondOrderModel):
         return Bend(product.reshape(direction.shape), curvature, squared, jnp.asarray(False))
 
     def dense_hessian(self) -> Array | None:
-        matrix = _dense(self.matrix)
-        return None if matrix is None else 2 * matmul(matrix.T, matrix)
+        if callable(self.matrix):
+            return None
+        matrix = _dense(self.matrix, self.target)
+        return 2 * matmul(matrix.T, matrix)
 
 
 def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, x: Array) -> Model:
@@ -171,7 +173,10 @@ def _scalar(value: Any, x: Array) -> Array:
     return value.astype(x.dtype)
 
 
-def _dense(operator: Operator) -> Array | None:
+def _dense(operator: Operator, like: Array) -> Array:
+    """The matrix of an operator on vectors like this one."""
     if callable(operator):
-        return None
+        return jax.vmap(lambda unit: apply(operator, unit), out_axes=1)(
+            jnp.diag(jnp.ones_like(like))
+        )
     return operator.todense() if hasattr(operator, "todense") else operator

@@ -1,0 +1,209 @@
+"""A guess at the solution of a quadratic program, by a proximal interior-point method.
+
+Steps along the projection curve change few constraints at a time, which is slow on a problem that
+is nearly linear. Mehrotra's predictor and corrector take a few dozen factorizations whatever the
+conditioning. Each Newton system is regularized around the present point, so that a singular
+Hessian, dependent rows and a set without interior need no special case (Pougkakiotis and Gondzio).
+Nothing rests on the guess: the solver projects it, and certifies the result.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import (
+    all_finite,
+    count,
+    divide,
+    inner,
+    matmul,
+    max_norm,
+    ratio_test,
+    select,
+)
+from jaxshadow._sets.engine.quadratic_scaling import Program, equilibrate
+from jaxshadow._sets.engine.system import Constraints
+
+MAX_VARIABLES = 2500
+"""Each step factors an n × n matrix."""
+
+_MAX_STEPS = 200
+_PATIENCE = 40  # Steps without a gain: while far from a solution, and once within half the digits.
+_FINAL_PATIENCE = 5
+_SOLVES = 3  # One solve with the factor, and two refinements.
+_TO_BOUNDARY = 0.995
+
+
+class _Variables(NamedTuple):
+    x: Array
+    prices: Array
+    multipliers: Array
+    slacks: Array
+
+
+class _Search(NamedTuple):
+    point: _Variables
+    regularization: Array
+    least_regularization: Array
+    best: Array
+    best_error: Array
+    idle: Array
+    steps: Array
+
+
+def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
+    """The minimizer of x'·hessian·x/2 + linear'x, or `inf` if none was found."""
+    program, units = equilibrate(hessian, linear, constraints)
+    dtype = linear.dtype
+
+    def unfinished(search: _Search) -> Array:
+        is_close = search.best_error < tolerances.half_precision(dtype)
+        patience = jnp.where(is_close, _FINAL_PATIENCE, _PATIENCE)
+        improvable = (search.best_error > 2 * tolerances.rounding(dtype)) & (search.idle < patience)
+        return improvable & (search.steps < _MAX_STEPS) & (search.least_regularization < 1)
+
+    def advance(search: _Search) -> _Search:
+        is_first = search.steps == 0
+        regularization = jnp.minimum(search.regularization, _complementarity(program, search.point))
+        regularization = jnp.maximum(regularization, search.least_regularization)
+        point = _newton_step(program, search.point, regularization, is_first)
+        error = _error(program, point)
+        # Rounding, or a Hessian that is slightly indefinite, can break the factorization.
+        is_sound = jnp.isfinite(error) & all_finite(point.slacks)
+        better = is_sound & (error < search.best_error)
+        return _Search(
+            point=select(is_sound, point, search.point),
+            regularization=regularization,
+            least_regularization=jnp.where(
+                is_sound, search.least_regularization, 10 * regularization
+            ),
+            best=jnp.where(better, point.x, search.best),
+            best_error=jnp.where(better, error, search.best_error),
+            idle=jnp.where(
+                better & (error < 0.9 * search.best_error),
+                0,
+                search.idle + is_sound.astype(jnp.int32),
+            ),
+            steps=search.steps + is_sound.astype(jnp.int32),
+        )
+
+    origin, ones = jnp.zeros_like(linear), jnp.ones_like(program.limits)
+    start = _Search(
+        point=_Variables(
+            origin, jnp.zeros_like(program.targets), ones * program.is_limited.astype(dtype), ones
+        ),
+        regularization=jnp.asarray(tolerances.gross(dtype), dtype),
+        least_regularization=jnp.asarray(tolerances.negligible(dtype), dtype),
+        best=origin,
+        best_error=jnp.asarray(jnp.inf, dtype),
+        idle=jnp.int32(0),
+        steps=jnp.int32(0),
+    )
+    end = control.while_loop(unfinished, advance, start)
+
+    x = end.best * units
+    near = tolerances.accumulated(dtype) * max_norm(end.best) * units
+    x = jnp.where(x - constraints.lower <= near, constraints.lower, x)
+    x = jnp.where(constraints.upper - x <= near, constraints.upper, x)
+    return jnp.where(end.best_error <= tolerances.gross(dtype), x, jnp.inf)
+
+
+def _complementarity(program: Program, point: _Variables) -> Array:
+    return divide(inner(point.slacks, point.multipliers), count(program.is_limited, point.x.dtype))
+
+
+def _error(program: Program, point: _Variables) -> Array:
+    """The largest relative breach of the optimality conditions."""
+    curved = matmul(program.hessian, point.x)
+    floor = tolerances.half_precision(point.x.dtype)
+    size = jnp.maximum(max_norm(point.x), floor)
+    steepness = jnp.maximum(jnp.maximum(max_norm(program.linear), max_norm(curved)), floor)
+    spare = jnp.where(program.is_limited, program.limits - program.sides(point.x), 0)
+    imbalance = curved + program.linear + program.force(point.prices, point.multipliers)
+    breaches = [
+        imbalance / steepness,
+        (matmul(program.equalities, point.x) - program.targets) / size,
+        jnp.minimum(spare / size, point.multipliers / steepness),
+    ]
+    # Far out along an unbounded ray, the gradient is lost in its own rounding.
+    blur = tolerances.epsilon(size.dtype) * size / steepness
+    return jnp.maximum(max_norm(jnp.concatenate(breaches)), blur / 16)
+
+
+def _newton_step(
+    program: Program, point: _Variables, regularization: Array, is_first: Array
+) -> _Variables:
+    """One predictor and corrector. The first step is taken whole, then moved into the interior."""
+    x, prices, multipliers, slacks = point
+    limited = program.is_limited
+    divisors = jnp.where(limited, multipliers, 1)
+    weights = jnp.where(limited, 1 / (slacks / divisors + regularization), 0)
+    rows, lower, upper = program.split(weights)
+    normal = (
+        program.hessian
+        + jnp.diag(regularization + lower + upper)
+        + matmul(program.inequalities.T, rows[:, None] * program.inequalities)
+        + matmul(program.equalities.T, program.equalities) / regularization
+    )
+    factor = lax.linalg.cholesky(normal, symmetrize_input=False)
+    imbalance = matmul(program.hessian, x) + program.linear + program.force(prices, multipliers)
+    missing = program.targets - matmul(program.equalities, x)
+    spare = jnp.where(limited, program.limits - program.sides(x) - slacks, 0)
+
+    def direction(products: Array) -> _Variables:
+        """The change that meets the conditions, with this change in slack × multiplier."""
+
+        def refine(_: Array, change: _Variables) -> _Variables:
+            left = -imbalance - matmul(program.hessian, change.x) - regularization * change.x
+            left -= program.force(change.prices, change.multipliers)
+            off = (missing - matmul(program.equalities, change.x)) / regularization + change.prices
+            over = weights * (spare - products / divisors - program.sides(change.x))
+            over += change.multipliers
+            move = cho_solve((factor, True), left + program.force(off, over))
+            return change._replace(
+                x=change.x + move,
+                prices=change.prices + matmul(program.equalities, move) / regularization - off,
+                multipliers=change.multipliers + weights * program.sides(move) - over,
+            )
+
+        change = control.fori_loop(0, _SOLVES, refine, _Variables(*map(jnp.zeros_like, point)))
+        opening = (products - slacks * change.multipliers) / divisors
+        return change._replace(slacks=jnp.where(limited, opening, 0))
+
+    def moved(change: _Variables, share: float) -> _Variables:
+        primal = jnp.minimum(share * ratio_test(slacks, -change.slacks, 0), 1)
+        dual = jnp.minimum(share * ratio_test(multipliers, -change.multipliers, 0), 1)
+        primal, dual = jnp.where(is_first, 1, primal), jnp.where(is_first, 1, dual)
+        lengths = (primal, dual, dual, primal)
+        return _Variables(*(a + t * b for a, t, b in zip(point, lengths, change, strict=True)))
+
+    def correct(stage: Array, predicted: _Variables) -> _Variables:
+        now = _complementarity(program, point)
+        centring = jnp.minimum(divide(_complementarity(program, moved(predicted, 1)), now), 1) ** 3
+        correction = jnp.where(
+            limited, centring * now - predicted.slacks * predicted.multipliers, 0
+        )
+        return direction(jnp.where((stage == 0) | is_first, 0, correction) - slacks * multipliers)
+
+    change = control.fori_loop(0, 2, correct, _Variables(*map(jnp.zeros_like, point)))
+    following = moved(change, _TO_BOUNDARY)
+    return select(is_first, _centred(program, following), following)
+
+
+def _centred(program: Program, point: _Variables) -> _Variables:
+    """Mehrotra's start: slacks and multipliers shifted until they are positive and in balance."""
+    limited = program.is_limited
+
+    def positive(values: Array) -> Array:
+        return jnp.where(limited, values + 1.5 * max_norm(jnp.minimum(values, 0)), 0)
+
+    slacks, multipliers = positive(point.slacks), positive(point.multipliers)
+    product = inner(slacks, multipliers) / 2
+    margin = tolerances.epsilon(product.dtype) ** 0.25
+    return point._replace(
+        slacks=jnp.where(limited, slacks + divide(product, jnp.sum(multipliers)) + margin, 1),
+        multipliers=jnp.where(limited, multipliers + divide(product, jnp.sum(slacks)) + margin, 0),
+    )
