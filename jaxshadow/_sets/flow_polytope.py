@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics.record import static
 from jaxshadow._sets.networks.dag import Dag
-from jaxshadow._sets.networks.newton import summable
+from jaxshadow._sets.networks.graph import summable
 from jaxshadow._sets.networks.polytope import NetworkPolytope
 
 

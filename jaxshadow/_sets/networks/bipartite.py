@@ -82,7 +82,7 @@ class Bipartite(Graph):
         end = control.while_loop(unfinished, lambda state: self._merge(state, balance), start)
         return Connection(end.heights, end.shift, end.basis, balance)
 
-    def factor(self, basis: Array, dtype: DTypeLike) -> _Factor:
+    def factor(self, support: Array, basis: Array, dtype: DTypeLike) -> _Factor:
         links = (basis if self.rows >= self.columns else basis.T).astype(dtype)
         degrees = jnp.maximum(jnp.sum(links, axis=1), 1)
         size = links.shape[1]

@@ -31,7 +31,9 @@ class _Edges(NamedTuple):
 class _Factor(NamedTuple):
     edges: _Edges
     shares: Array
-    """For each node, 1 over the number of edges that enter it; 0 for the source."""
+    """For each node, 1 over the number of edges that enter it; 0 if there are none."""
+    anchors: Array
+    """For each node, itself, or the node at which its dead end of bridges branches off."""
 
 
 class Dag(Graph):
@@ -101,9 +103,9 @@ class Dag(Graph):
         before, after = reached_from(0, False), reached_from(self.nodes - 1, True)
         return support & _take(before, self.tails) & _take(after, self.heads)
 
-    def factor(self, basis: Array, dtype: DTypeLike) -> _Factor:
-        """List the basis, so that a sweep over it costs nothing for the other edges."""
-        return self.batching(lambda basis: self._factor(basis, dtype))(basis)
+    def factor(self, support: Array, basis: Array, dtype: DTypeLike) -> _Factor:
+        """List the edges that can carry flow, so that a solve costs nothing for the others."""
+        return self.batching(lambda *masks: self._factor(*masks, dtype))(support, basis)
 
     def laplacian(self, factor: _Factor, potentials: Array) -> Array:
         def send(edge: Array, inflow: Array) -> Array:
@@ -123,10 +125,13 @@ class Dag(Graph):
         through = _pass_on(factor, inflow, backward=True)
         return _pass_on(factor, factor.shares * through, backward=False)
 
+    def complete(self, factor: _Factor, potentials: Array) -> Array:
+        return _take(potentials, factor.anchors)
+
     def even_flow(self, demand: Array) -> Array:
         """The flow that meets a demand, and enters each node equally by all its edges."""
-        shares = 1 / np.maximum(np.bincount(self.heads), 1)
-        factor = _Factor(self._edges(), jnp.asarray(shares.astype(demand.dtype)))
+        everything = jnp.ones(len(self.tails), bool)
+        factor = self._factor(everything, everything, demand.dtype)
         return _take(factor.shares * _pass_on(factor, demand, backward=True), self.heads)
 
     def batching(self, function: Function) -> Function:
@@ -137,22 +142,37 @@ class Dag(Graph):
         tails, heads = self._sorted
         return _Edges(jnp.asarray(tails), jnp.asarray(heads), jnp.int32(len(tails)))
 
-    def _factor(self, basis: Array, dtype: DTypeLike) -> _Factor:
-        everything, chosen = self._edges(), _take(basis, self._order)
+    def _factor(self, support: Array, basis: Array, dtype: DTypeLike) -> _Factor:
+        support, basis = _take(support, self._order), _take(basis, self._order)
+        everything = self._edges()
+
+        def is_needed(head_is_needed: Array, edge: Array) -> Array:
+            return _get(support, edge) | (_get(basis, edge) & head_is_needed)
+
+        needed = _sweep(
+            everything,
+            jnp.zeros(self.nodes, bool).at[-1].set(True),
+            lambda near, far, edge: far | is_needed(near, edge),
+            backward=True,
+        )
 
         def append(edge: Array, listed: _Edges) -> _Edges:
+            tail, head = _get(everything.tails, edge), _get(everything.heads, edge)
             return _Edges(
-                _put(listed.tails, listed.size, _get(everything.tails, edge)),
-                _put(listed.heads, listed.size, _get(everything.heads, edge)),
-                listed.size + _get(chosen, edge).astype(jnp.int32),
+                _put(listed.tails, listed.size, tail),
+                _put(listed.heads, listed.size, head),
+                listed.size + is_needed(_get(needed, head), edge).astype(jnp.int32),
             )
 
-        empty = jnp.zeros_like(everything.tails)
-        edges = control.fori_loop(
-            jnp.int32(0), everything.size, append, _Edges(empty, empty, jnp.int32(0))
-        )
+        def inherit(near: Array, far: Array, edge: Array) -> Array:
+            head_is_needed = _get(needed, _get(everything.heads, edge))
+            return lax.select(_get(basis, edge) & ~is_needed(head_is_needed, edge), near, far)
+
+        empty = jax.tree.map(jnp.zeros_like, everything)
+        edges = control.fori_loop(jnp.int32(0), everything.size, append, empty)
         degrees = _sweep(edges, jnp.zeros(self.nodes, dtype), lambda _, far, __: far + 1)
-        return _Factor(edges, divide(1, degrees))
+        anchors = _sweep(everything, jnp.arange(self.nodes, dtype=jnp.uint32), inherit)
+        return _Factor(edges, divide(1, degrees), anchors)
 
     def _lower(self, heights: Array, held: Array | None, ceilings: Array) -> Shifted:
         """Shift each node in turn so that no edge into it is above 0, but by at most its ceiling.
@@ -206,7 +226,7 @@ def _sum_by_node(terms: Array, stages: list[Stage]) -> Array:
     return terms
 
 
-def _take(values: Array, indices: np.ndarray) -> Array:
+def _take(values: Array, indices: Array | np.ndarray) -> Array:
     return values.at[indices].get(mode="promise_in_bounds")
 
 

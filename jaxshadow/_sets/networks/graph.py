@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxshadow._numerics.algebra import max_norm
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -63,7 +65,7 @@ class Graph(abc.ABC):
         """Move potentials, at no loss in the dual objective, until tight edges join all nodes."""
 
     @abc.abstractmethod
-    def factor(self, basis: Array, dtype: DTypeLike) -> Any:
+    def factor(self, support: Array, basis: Array, dtype: DTypeLike) -> Any:
         """What `laplacian` and `precondition` need to know of a basis: a pytree of arrays."""
 
     @abc.abstractmethod
@@ -73,6 +75,10 @@ class Graph(abc.ABC):
     @abc.abstractmethod
     def precondition(self, factor: Any, inflow: Array) -> Array:
         """A symmetric approximate inverse of `laplacian`, which holds one node at 0."""
+
+    def complete(self, factor: Any, potentials: Array) -> Array:
+        """Fill in the potentials of any nodes that the two methods above leave out."""
+        return potentials
 
     def prune(self, support: Array) -> Array:
         """The edges of `support`, less those that can carry nothing without the others."""
@@ -96,6 +102,16 @@ class Graph(abc.ABC):
         entering, leaving = self.sums(flow)
         load = entering + leaving if signed is None else self.load(flow)
         return Balance(demand - (entering - leaving), load + jnp.abs(demand))
+
+
+def summable(values: Array) -> tuple[Array, Array]:
+    """The values times a power of two, almost always 1, at which their sums cannot overflow.
+
+    Also returns that power. The largest numbers there are, a usual way to forbid an edge, need it.
+    """
+    margin, largest = 2.0**-32, float(jnp.finfo(values.dtype).max)
+    unit = jnp.where(max_norm(values) > margin * largest, margin, jnp.ones((), values.dtype))
+    return unit * jnp.clip(values, -largest, largest), unit
 
 
 def support_of(heights: Array, signed: Array | None) -> Array:

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, max_norm
-from jaxshadow._sets.networks.graph import Graph, Shifted
+from jaxshadow._numerics.reductions import together
+from jaxshadow._sets.networks.graph import Graph, Shifted, summable
 
 # Each pass gains up to half of a dtype's digits, and a distant point needs the most.
 _MAX_PASSES = 64
@@ -59,12 +60,13 @@ def solve_laplacian(graph: Graph, factor: Any, inflow: Array, tolerance: Array |
     scale = max_norm(inflow)
     zeros, zero = jnp.zeros_like(inflow), jnp.zeros_like(scale)
     start = _Gradients(zeros, divide(inflow, scale), zeros, zero, zero, jnp.int32(0))
-    return scale * control.while_loop(unfinished, iterate, start).potentials
+    return graph.complete(factor, scale * control.while_loop(unfinished, iterate, start).potentials)
 
 
 def spread_excess(shortfall: Array, weights: Array) -> Array:
     """Make the shortfalls sum to 0. Otherwise one node would collect the rounding of all."""
-    return shortfall - divide(weights, jnp.sum(weights)) * jnp.sum(shortfall)
+    excess, total = together(sums=[shortfall, weights])
+    return shortfall - divide(weights, total) * excess
 
 
 class _Refinement(NamedTuple):
@@ -96,7 +98,7 @@ def settle(graph: Graph, face: NetworkFace, heights: Array, demand: Array) -> Sh
         shift = solve_laplacian(graph, face.factor, shortfall, tolerances.half_precision(dtype))
         correction = graph.rise(shift)
         heights = last.heights + correction
-        change, size = max_norm(on_basis(correction)), max_norm(on_basis(heights))
+        change, size = together(maxima=[jnp.abs(on_basis(a)) for a in (correction, heights)])
         rate = divide(change, last.change, 1)
         finished = (rate * change <= tolerances.epsilon(dtype) * size) | (size <= vanished)
         finished |= (last.number > 0) & ~(rate < 1 / 2)
@@ -117,16 +119,22 @@ def nearest_flow(graph: Graph, face: NetworkFace, y: Array, demand: Array) -> Ar
     It is linear in `y` and in `demand`, which must sum to 0, and differentiable in both.
     """
 
-    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        flow, multipliers = unknowns
+    def pack(flow: Array, by_node: Array) -> Array:
+        return jnp.concatenate([flow.ravel(), by_node])
+
+    def unpack(vector: Array) -> tuple[Array, Array]:
+        return vector[: y.size].reshape(y.shape), vector[y.size :]
+
+    def conditions(unknowns: Array) -> Array:
+        flow, multipliers = unpack(unknowns)
         pull = jnp.where(face.basis, graph.rise(multipliers), 0)
-        return flow + pull, graph.inflow(jnp.where(face.basis, flow, 0))
+        return pack(flow + pull, graph.inflow(jnp.where(face.basis, flow, 0)))
 
-    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        heights, shift = graph.batching(lambda *data: settle(graph, *data))(face, *sides)
-        return jnp.where(face.basis, heights, sides[0]), -shift
+    def solve(_: Any, sides: Array) -> Array:
+        sides, unit = summable(sides)
+        target, demand = unpack(sides)
+        heights, shift = graph.batching(lambda *data: settle(graph, *data))(face, target, demand)
+        return pack(jnp.where(face.basis, heights, target), -shift) / unit
 
-    # Inside shard_map, each side must vary over the same mesh axes as the solution.
-    sides = jnp.where(face.support, y, 0), demand
-    axes = frozenset().union(*(jax.typeof(side).manual_axis_type.varying for side in sides))
-    return lax.custom_linear_solve(conditions, control.vary(sides, axes), solve, symmetric=True)[0]
+    sides = pack(jnp.where(face.support, y, 0), demand)
+    return unpack(lax.custom_linear_solve(conditions, sides, solve, symmetric=True))[0]

@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, max_norm, select
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import Landing
 from jaxshadow._sets.networks.continuation import Continuation, adapt, at_true_demand
-from jaxshadow._sets.networks.graph import Balance, Graph, Shifted, flow_of, support_of
+from jaxshadow._sets.networks.graph import Balance, Graph, Shifted, flow_of, summable, support_of
 from jaxshadow._sets.networks.laplacian import (
     NetworkFace,
     settle,
@@ -68,24 +69,14 @@ def search(graph: Graph, problem: Problem, hint: NetworkFace | None = None) -> L
     return graph.batching(lambda *data: _search(graph, *data))(problem, hint)
 
 
-def summable(values: Array) -> tuple[Array, Array]:
-    """The values times a power of two, almost always 1, at which their sums cannot overflow.
-
-    Also returns that power. The largest numbers there are, a usual way to forbid an edge, need it.
-    """
-    margin, largest = 2.0**-32, float(jnp.finfo(values.dtype).max)
-    unit = jnp.where(max_norm(values) > margin * largest, margin, jnp.ones((), values.dtype))
-    return unit * jnp.clip(values, -largest, largest), unit
-
-
 def _search(graph: Graph, problem: Problem, hint: NetworkFace | None) -> Landing:
     y, unit = summable(problem.y)
     problem = problem._replace(y=y, demand=unit * problem.demand)
     end = _iterate(graph, problem, *_start(graph, problem, hint))
 
     flow = flow_of(end.heights, problem.signed)
-    factor = graph.factor(end.basis, flow.dtype)
-    face = NetworkFace(support_of(end.heights, problem.signed), end.basis, factor)
+    support = support_of(end.heights, problem.signed)
+    face = NetworkFace(support, end.basis, graph.factor(support, end.basis, flow.dtype))
     certified = end.solved & _is_stationary(graph, problem, flow, end)
     return flow / unit, face, first_failure((~certified, Status.STALLED))
 
@@ -100,7 +91,7 @@ def _is_stationary(graph: Graph, problem: Problem, flow: Array, end: _Newton) ->
 
 
 def _start(graph: Graph, problem: Problem, hint: NetworkFace | None) -> tuple[Shifted, Array]:
-    """The better of a cold start and the hinted face's solution, and whether it is the latter."""
+    """The better of a cold start and the hinted face's solution, and whether it looks solved."""
     cold = graph.tighten(problem.y, problem.signed)
     if hint is None:
         return cold, jnp.asarray(False)
@@ -112,8 +103,10 @@ def _start(graph: Graph, problem: Problem, hint: NetworkFace | None) -> tuple[Sh
     flow = flow_of(warm.heights, None)
     scale = max_norm(flow) + max_norm(problem.demand)
     loss = inner(flow, divide(flow, scale)) / 2
-    is_better = loss < inner(warm.shift - cold.shift, divide(problem.demand, scale))
-    return select(is_better, warm, cold), is_better
+    gain = inner(warm.shift - cold.shift, divide(problem.demand, scale))
+    shortfall = max_norm(problem.demand - graph.inflow(flow))
+    is_met = shortfall < tolerances.accumulated(flow.dtype) / 2 * max_norm(problem.demand)
+    return select(is_met | (loss < gain), warm, cold), is_met
 
 
 def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> _Newton:
@@ -134,7 +127,7 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
         # Solve loosely while the support is in doubt, and never to more digits than there are.
         tolerance = jnp.maximum(imbalance, divide(tolerances.epsilon(dtype), imbalance))
         shortfall = spread_excess(balance.shortfall, balance.load)
-        factor = graph.factor(state.basis, dtype)
+        factor = graph.factor(support_of(state.heights, signed), state.basis, dtype)
         direction = solve_laplacian(
             graph, factor, shortfall, jnp.minimum(tolerance, _LOOSEST_SOLVE)
         )
@@ -156,13 +149,15 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
         settled = last.settled & (continuation.multiple == 1)
         heights = control.run_if(settled, lambda old: clean(old, last.cleanings), last.heights)
         joined = graph.connect(heights, signed, continuation.multiple * problem.demand)
-        scale = jnp.max(joined.balance.load) / 2 + tolerances.epsilon(dtype) * size
-        imbalance = divide(max_norm(joined.balance.shortfall), scale)
         potentials = last.potentials + joined.shift
+        shortfall, load, reach = together(
+            maxima=[jnp.abs(a) for a in (*joined.balance, potentials)]
+        )
+        imbalance = divide(shortfall, load / 2 + tolerances.epsilon(dtype) * size)
         state = last._replace(
             heights=joined.heights,
             potentials=potentials,
-            reach=jnp.maximum(last.reach, max_norm(potentials)),
+            reach=jnp.maximum(last.reach, reach),
             basis=joined.basis,
             continuation=continuation,
             solved=settled & (imbalance <= feasible),
@@ -215,8 +210,9 @@ def _step_length(
         # The change in the flow, written so that a tiny move is not lost in a large height.
         gain = jnp.where(heights > 0, jnp.maximum(move, -heights), jnp.maximum(heights + move, 0))
         gain = gain if signed is None else jnp.where(signed, move, gain)
-        slope = inner(weights, gain) - descent
-        curvature = inner(jnp.where(support_of(heights + move, signed), weights, 0), rise)
+        moving = jnp.where(support_of(heights + move, signed), rise, 0)
+        climb, curvature = together(sums=[weights * gain, weights * moving])
+        slope = climb - descent
 
         low = jnp.where(slope < 0, last.length, last.low)
         high = jnp.where(slope < 0, last.high, last.length)

@@ -29,6 +29,10 @@ class NetworkPolytope(AbstractPolytope):
     def _minimize(self, w: Array) -> tuple[Array, Array]:
         """The best vertex, and the reduced costs: not negative, and 0 on the vertex's edges."""
 
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
     def best_vertex(self, w: Array) -> Array:
         return self._minimize(w)[0]
 
@@ -52,7 +56,7 @@ class NetworkPolytope(AbstractPolytope):
         support = self._support_at(x, slack)
         heights = jnp.where(support, 1, -jnp.ones_like(x))
         basis = self._graph.connect(heights, None, self._no_demand(x.dtype)).basis
-        return NetworkFace(support, basis, self._graph.factor(basis, x.dtype))
+        return NetworkFace(support, basis, self._graph.factor(support, basis, x.dtype))
 
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         return search(self._graph, Problem(v, self._no_demand(v.dtype), self._support_at(x, slack)))
