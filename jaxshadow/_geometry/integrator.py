@@ -15,6 +15,7 @@ _SAFETY = 0.9
 _GROWTH = 5  # The most that a step may grow by.
 _COLLAPSE = 1e-2  # What is left of a step that went far astray.
 _DAMPING = 2.5  # Step × stiffness. The stages are stable up to 3.3, and at this they damp as well.
+_MEMORY = 0.9  # A stiff mode stops showing once it is damped, so it is forgotten only slowly.
 _MAX_REFUSALS = 200
 
 
@@ -25,6 +26,7 @@ class _Run(NamedTuple):
     """What rounding has left out of `time`."""
     length: Array
     """Of the next step."""
+    stiffness: Array
     refusals: Array
     """Since the last step that was accepted."""
     steps: Array
@@ -65,11 +67,14 @@ def integrate(
         steps = run.steps + (~arrives).astype(jnp.int32)
         is_futile = step.length <= tolerances.epsilon(dtype) ** 2 * run.time
         is_vast = max_norm(place.x) > tolerances.huge(dtype) * jnp.maximum(max_norm(origin), 1)
+        stiffness = jnp.maximum(jnp.where(accepted, step.stiffness, 0), _MEMORY * run.stiffness)
+        stable = divide(_DAMPING, stiffness, jnp.inf)
         return _Run(
             place=place,
             time=time,
             time_carry=time_carry,
-            length=_next_length(run, step, accepted),
+            length=jnp.minimum(_next_length(run, step, accepted), stable),
+            stiffness=stiffness,
             refusals=jnp.where(accepted, 0, run.refusals + 1),
             steps=steps,
             reached=run.reached + arrives.astype(jnp.int32),
@@ -89,6 +94,7 @@ def integrate(
         time=zero,
         time_carry=zero,
         length=times[-1],
+        stiffness=zero,
         refusals=jnp.int32(0),
         steps=jnp.int32(0),
         reached=jnp.int32(0),
@@ -109,7 +115,6 @@ def integrate(
 def _next_length(run: _Run, step: Attempt, accepted: Array) -> Array:
     factor = jnp.where(succeeded(step.status), _SAFETY * step.error ** (-1 / 5), 0)
     factor = jnp.where(factor > _COLLAPSE, factor, _COLLAPSE)
-    stable = divide(_DAMPING, step.stiffness, jnp.inf)
 
     # A step that a constraint or an output cut short says nothing against the length that it had.
     longest = jnp.maximum(run.length, jnp.where(run.refusals > 0, 1, _GROWTH) * step.length)
@@ -120,4 +125,4 @@ def _next_length(run: _Run, step: Attempt, accepted: Array) -> Array:
     has_crossing = (step.inside > 1 / 2) & (step.inside < 1) & (run.refusals == 0)
     retreat = jnp.where(has_crossing, step.inside**2, 1 / 2)
     shorter = step.length * jnp.minimum(factor, jnp.where(step.overshoot > 1, retreat, _SAFETY))
-    return jnp.where(accepted, jnp.minimum(onward, stable), shorter)
+    return jnp.where(accepted, onward, shorter)

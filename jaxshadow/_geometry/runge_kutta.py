@@ -116,6 +116,9 @@ def attempt_step(
 
     is_still = stages.spread <= 4 * rounding * (max_norm(x) * mobility + jnp.abs(x))
     is_noise = jnp.abs(velocities[0]) <= noise + 4 * jnp.ptp(velocities, axis=0)
+    # An entry that decays to 0 would never come to rest before it underflowed.
+    has_faded = jnp.abs(x) < tolerances.epsilon(dtype) ** 2 * place.extent * mobility
+    point = polytope.clip(jnp.where(has_faded & (jnp.abs(point) < jnp.abs(x)), 0, point))
     following = Place(
         x=point,
         carry=jnp.where(point == x + stages.shift, stages.shift - (point - x), 0),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, matmul, max_norm, probe
+from jaxshadow._numerics.algebra import divide, inner, matmul, max_norm, probe
 
 _DEFAULT_BUFFER = 2**24  # The default buffer holds at most this many numbers...
 _FEWEST_ATOMS = 16  # ...unless that is fewer atoms than this.
@@ -41,8 +41,9 @@ class VertexBuffer(NamedTuple):
         if capacity is None:
             affordable = max(_DEFAULT_BUFFER // max(start.size, 1), _FEWEST_ATOMS)
             capacity = min(2 * start.size + 64, affordable)
-        numbers = jnp.zeros(capacity, start.dtype)
-        empty = cls(jnp.zeros((capacity, start.size), start.dtype), numbers, numbers)
+        # One more slot takes each step's vertex, which may turn out to be a repeat.
+        numbers = jnp.zeros(capacity + 1, start.dtype)
+        empty = cls(jnp.zeros((capacity + 1, start.size), start.dtype), numbers, numbers)
         return empty._put(jnp.int32(0), start.ravel(), jnp.ones((), start.dtype))
 
     def away(self, gradient: Array) -> Away:
@@ -66,34 +67,34 @@ class VertexBuffer(NamedTuple):
         rest = divide(total, rest_weight, atom).reshape(gradient.shape)
         return Away(slot, atom.reshape(gradient.shape), self.weights[slot], rest, rest_weight)
 
-    def add(self, vertex: Array, weight: Array) -> "VertexBuffer":
-        """Give weight to a vertex. If it needs a slot and none is free, the lightest two merge."""
-        vertex = vertex.ravel()
-        held = self.weights > 0
-        twin = jnp.argmin(jnp.where(held, jnp.abs(self.keys - _key(vertex)), jnp.inf))
-        distance = max_norm(self.atoms[twin] - vertex)
-        is_repeat = held[twin] & (
-            distance <= tolerances.accumulated(vertex.dtype) * max_norm(vertex)
-        )
-        is_new = ~is_repeat & (weight > 0)
+    def admit(self, vertex: Array) -> tuple["VertexBuffer", Array]:
+        """The same combination with a slot for a vertex, and that slot: its old one, if it is held.
 
+        If no slot is free, the two lightest atoms merge.
+        """
+        vertex = vertex.ravel()
         # Free slots weigh 0, so the lightest is the first free one, and its merger changes nothing.
         lightest = jnp.argmin(self.weights)
         second = jnp.argmin(self.weights.at[lightest].set(jnp.inf))
-        joint = self.weights[lightest] + self.weights[second]
-        share = divide(self.weights[lightest], joint)
-        merged = self.atoms[second] + share * (self.atoms[lightest] - self.atoms[second])
+        pair = jnp.stack([second, lightest])
+        joint = jnp.sum(self.weights[pair])
+        merged = matmul(divide(self.weights[pair], joint), self.atoms[pair])
+        is_full = self.weights[lightest] > 0
+        buffer = self._put(jnp.where(is_full, second, len(self.weights)), merged, joint)
+        # Writing before any other read lets XLA update the buffer in place.
+        buffer = buffer._put(lightest, vertex, jnp.zeros_like(joint))
 
-        slots = jnp.where(is_new, jnp.stack([second, lightest]), len(self.weights))
-        buffer = self._put(slots, jnp.stack([merged, vertex]), jnp.stack([joint, weight]))
-        return buffer._replace(weights=buffer.weights.at[twin].add(jnp.where(is_new, 0, weight)))
+        held = buffer.weights > 0
+        twin = jnp.argmin(jnp.where(held, jnp.abs(buffer.keys - buffer.keys[lightest]), jnp.inf))
+        close = tolerances.accumulated(vertex.dtype) * max_norm(vertex)
+        return buffer, jnp.where(max_norm(buffer.atoms[twin] - vertex) <= close, twin, lightest)
 
-    def _put(self, slots: Array, atoms: Array, weights: Array) -> "VertexBuffer":
-        """Overwrite slots. One past the end stands for none."""
+    def _put(self, slot: Array, atom: Array, weight: Array) -> "VertexBuffer":
+        """Overwrite a slot. One past the end stands for none."""
         return VertexBuffer(
-            self.atoms.at[slots].set(atoms, mode="drop"),
-            self.weights.at[slots].set(weights, mode="drop"),
-            self.keys.at[slots].set(_key(atoms), mode="drop"),
+            self.atoms.at[slot].set(atom, mode="drop"),
+            self.weights.at[slot].set(weight, mode="drop"),
+            self.keys.at[slot].set(inner(atom, probe(atom)), mode="drop"),
         )
 
     def _fold(
@@ -109,7 +110,3 @@ class VertexBuffer(NamedTuple):
             return visit(first, lax.dynamic_slice_in_dim(self.atoms, first, size), state)
 
         return control.fori_loop(jnp.int32(0), last // size + 1, on_block, start)
-
-
-def _key(atoms: Array) -> Array:
-    return matmul(atoms, probe(jnp.zeros(atoms.shape[-1], atoms.dtype)))

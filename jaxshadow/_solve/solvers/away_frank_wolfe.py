@@ -47,6 +47,7 @@ class AwayFrankWolfe(BufferedSolver):
 
     def _move(self, problem: Problem, position: Position, state: VertexBuffer) -> Step:
         here = position.sample
+        state, slot = state.admit(position.vertex)
         away = state.away(here.gradient)
         # This is the direction x − atom, scaled so that it magnifies no error in x.
         direction = away.rest - away.atom
@@ -62,12 +63,11 @@ class AwayFrankWolfe(BufferedSolver):
 
         shifted = state.weights * (1 + divide(move.length, away.rest_weight))
         shifted = shifted.at[away.slot].set(away.weight - move.length)
-        weights = jnp.where(retreats, shifted, state.weights * (1 - move.length))
-        gained = jnp.where(retreats, 0, move.length)
+        advanced = (state.weights * (1 - move.length)).at[slot].add(move.length)
         return Step(
             sample=move.sample,
             face=position.face,
-            state=state._replace(weights=weights).add(position.vertex, gained),
+            state=state._replace(weights=jnp.where(retreats, shifted, advanced)),
             slope=jnp.maximum(away_gap, position.gap),
             counts=tally(gradients=move.evaluations, frank_wolfe_steps=1),
             status=as_status(Status.SUCCESS),

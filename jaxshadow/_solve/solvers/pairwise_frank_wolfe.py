@@ -25,6 +25,7 @@ class PairwiseFrankWolfe(BufferedSolver):
 
     def _move(self, problem: Problem, position: Position, state: VertexBuffer) -> Step:
         here = position.sample
+        state, slot = state.admit(position.vertex)
         away = state.away(here.gradient)
         direction = position.vertex - away.atom
         slope = jnp.where(position.gap > 0, inner(here.gradient, direction), 0)
@@ -36,7 +37,7 @@ class PairwiseFrankWolfe(BufferedSolver):
         return Step(
             sample=move.sample,
             face=position.face,
-            state=state._replace(weights=weights).add(position.vertex, move.length),
+            state=state._replace(weights=weights.at[slot].add(move.length)),
             slope=jnp.abs(slope),
             counts=tally(gradients=move.evaluations, frank_wolfe_steps=1),
             status=as_status(Status.SUCCESS),
