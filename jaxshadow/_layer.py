@@ -18,6 +18,7 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, max_norm
 from jaxshadow._numerics.conjugate_gradients import solve_within
 from jaxshadow._numerics.inputs import as_array
+from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
@@ -107,6 +108,12 @@ def as_metric(polytope: AbstractPolytope | None, metric: Any) -> Any:
 
 @jax.jit(static_argnames="gradient")
 def _layer(
+    polytope: AbstractPolytope, y: Point, metric: Any, gradient: Gradient
+) -> tuple[Point, Array]:
+    return automatic(functools.partial(_on_rows, gradient=gradient), polytope, y, metric, like=y)
+
+
+def _on_rows(
     polytope: AbstractPolytope, y: Point, given_metric: Any, gradient: Gradient
 ) -> tuple[Point, Array]:
     def on_row(layout: Layout, y: Array) -> tuple[Point, Array]:
