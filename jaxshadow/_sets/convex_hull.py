@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics import control, tolerances
@@ -23,17 +22,8 @@ from jaxshadow._numerics.algebra import (
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.corral import (
-    Cloud,
-    Corral,
-    Frame,
-    descend,
-    is_nearest,
-    length,
-    polish,
-    prune,
-    widen,
-)
+from jaxshadow._sets.corral import Corral, descend, is_nearest, polish, prune, widen
+from jaxshadow._sets.frame import Cloud, Frame, length
 
 # Newton's method along a ray takes a few steps. The limit only guards against noise.
 _MAX_CUTS = 256
@@ -104,7 +94,8 @@ class ConvexHull(AbstractPolytope):
     def along_face(self, face: Frame, v: Array) -> Array:
         edges = face.edges(finite_or_zero(self.vertices))[1:] / self._points.scale
         basis = with_value(matmul(edges.T, face.gradients[1:]), face.basis)
-        return _onto_span(basis, (~face.used[1:]).astype(v.dtype), v)
+        # As the vertices move the basis stops being orthonormal, which only derivatives can see.
+        return matmul(basis, matmul(_invert_identity(matmul(basis.T, basis)), matmul(v, basis)))
 
     def face_at(self, x: Array, slack: Array) -> Frame:
         return widen(self._points, self._holding(x, slack)[0])[0]
@@ -235,16 +226,12 @@ class ConvexHull(AbstractPolytope):
 
 
 @jax.custom_jvp
-def _onto_span(basis: Array, unused: Array, v: Array) -> Array:
-    """Project onto the span of orthonormal columns; those marked `unused` are 0."""
-    return matmul(basis, matmul(v, basis))
+def _invert_identity(gram: Array) -> Array:
+    """The inverse of a matrix whose value is the identity, but whose derivatives are not 0."""
+    return jnp.zeros_like(gram) + jnp.eye(len(gram), dtype=gram.dtype)
 
 
-@_onto_span.defjvp
-def _onto_span_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # As the vertices move the columns stop being orthonormal, which only derivatives can see.
-    def general(basis: Array, unused: Array, v: Array) -> Array:
-        factor = jnp.linalg.cholesky(matmul(basis.T, basis) + jnp.diag(unused))
-        return matmul(basis, cho_solve((factor, True), matmul(v, basis)))
-
-    return jax.jvp(general, primals, tangents)
+@_invert_identity.defjvp
+def _invert_identity_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _invert_identity(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))

@@ -12,105 +12,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, matmul, max_norm, norm, select
+from jaxshadow._numerics.algebra import divide, matmul, select
+from jaxshadow._sets.frame import Cloud, Frame, length
 
 # Searches take a few passes for each slot. The limit only guards against cycling on noise.
 _PASSES_PER_SLOT = 64
 # A search ends within about one blur of the answer. Its certificate leaves room for a few more.
 _CERTIFIED_BLURS = 16
-
-
-class Cloud(NamedTuple):
-    """The points of a hull, less their mean and scaled exactly to a size near 1."""
-
-    points: Array
-    mean: Array
-    scale: Array
-    lengths: Array
-    blur: Array
-    """How far rounding may have moved each point, in the given data and in the searches."""
-
-    @classmethod
-    def of(cls, vertices: Array) -> "Cloud":
-        mean = vertices[0] + jnp.mean(vertices - vertices[0][None], axis=0)
-        centered = vertices - mean[None]
-        scale = jnp.ldexp(jnp.ones((), mean.dtype), jnp.frexp(max_norm(centered))[1] - 1)
-        points = centered / scale
-        lengths = length(points)
-        blur = tolerances.epsilon(mean.dtype) * norm(mean) / scale
-        return cls(
-            points, mean, scale, lengths, blur + 2 * tolerances.rounding(mean.dtype) * lengths
-        )
-
-    @property
-    def slots(self) -> int:
-        """The most members that a corral can have; at least 2, so that no array is empty."""
-        count, dimension = self.points.shape
-        return max(min(count, dimension + 1), 2)
-
-
-class Frame(NamedTuple):
-    """Affinely independent points, and coordinates on their affine hull."""
-
-    members: Array
-    """Indices of points. The first `size` count, and the very first is the origin."""
-    size: Array
-    basis: Array
-    """Orthonormal columns, then columns of zeros."""
-    gradients: Array
-    """How each member's weight changes along each column of the basis."""
-
-    @classmethod
-    def of(cls, cloud: Cloud, members: Array, size: Array) -> "Frame":
-        used = jnp.arange(1, cloud.slots, dtype=jnp.int32) < size
-        corners = cloud.points[members]
-        edges = jnp.where(used[:, None], corners[1:] - corners[:1], 0)
-        basis, triangle = jnp.linalg.qr(edges.T)
-        # A 1 on the diagonal keeps everything finite where an edge is missing.
-        diagonal = jnp.eye(cloud.slots - 1, dtype=bool)
-        triangle = jnp.where(diagonal & (triangle == 0), 1, triangle)
-        inverse = lax.linalg.triangular_solve(
-            triangle, (diagonal & used[None]).astype(edges.dtype), left_side=True
-        )
-        gradients = jnp.concatenate([-jnp.sum(inverse, axis=0, keepdims=True), inverse])
-        return cls(members, size, jnp.where(used[None], basis, 0), gradients)
-
-    @classmethod
-    def at_point(cls, cloud: Cloud, index: Array) -> "Frame":
-        slots, dtype = cloud.slots, cloud.points.dtype
-        return cls(
-            members=jnp.full(slots, index.astype(jnp.int32)),
-            size=jnp.int32(1),
-            basis=jnp.zeros((cloud.mean.size, slots - 1), dtype),
-            gradients=jnp.zeros((slots, slots - 1), dtype),
-        )
-
-    @property
-    def used(self) -> Array:
-        return jnp.arange(self.members.size, dtype=jnp.int32) < self.size
-
-    def edges(self, points: Array) -> Array:
-        """The rows from the origin to each member."""
-        return jnp.where(self.used[:, None], points[self.members] - points[self.members[:1]], 0)
-
-    def across(self, vectors: Array) -> Array:
-        """What is left of a vector, or of rows, after removing the part along the frame."""
-        return vectors - matmul(matmul(vectors, self.basis), self.basis.T)
-
-    def blur(self, cloud: Cloud, weights: Array) -> Array:
-        """How far rounding may move the point that has these weights (for each row of them)."""
-        largest = jnp.max(jnp.where(self.used, cloud.blur[self.members], 0))
-        return largest * jnp.maximum(length(weights), 1)
-
-    def heights(self, cloud: Cloud, which: Array | slice) -> tuple[Array, Array]:
-        """Some points' offsets from the affine hull, and the length up to which each is noise."""
-        points = cloud.points[which]
-        offsets = points - jnp.broadcast_to(cloud.points[self.members[0]], points.shape)
-        weights = matmul(matmul(offsets, self.basis), self.gradients.T)
-        return self.across(offsets), cloud.blur[which] + self.blur(cloud, weights)
 
 
 class Corral(NamedTuple):
@@ -153,15 +65,16 @@ def descend(cloud: Cloud, start: Corral, free: Array, eligible: Array, blurred: 
         margins = tolerances.epsilon(dtype) * (cloud.lengths + cloud.lengths[origin])
         gains = jnp.where(eligible, scores - scores[origin] - margins, 0)
         best = jnp.argmax(gains).astype(jnp.int32)
-        height, noise = frame.heights(cloud, best)
+        height, noise = frame.height(cloud, best)
         floor = jnp.where(blurred, frame.blur(cloud, moved.weights), margins[origin] / 2)
         joins = (gains[best] > 0) & (length(height) > noise) & (distance > floor)
         joins &= ~blocked & (frame.size < cloud.slots)
 
-        members, weights = _close_gap(moved, jnp.where(blocked, leaving, cloud.slots))
+        kept = jnp.where(blocked, leaving, frame.size)
+        members, weights = _close_gap(moved, kept)
         members = jnp.where(joins, members.at[frame.size].set(best, mode="drop"), members)
         size = frame.size + joins.astype(jnp.int32) - blocked.astype(jnp.int32)
-        corral = Corral(Frame.of(cloud, members, size), weights, residual)
+        corral = Corral(frame.changed(cloud, members, size, kept), weights, residual)
         return _Descent(corral, blocked | joins, state.passes + 1)
 
     return control.while_loop(
@@ -198,8 +111,10 @@ def prune(cloud: Cloud, start: Corral, free: Array, slack: Array) -> Corral:
         gradient = corral.frame.gradients[nearest]
         shift = -distances(corral)[nearest] * divide(gradient, length(gradient))
         moved, blocked, leaving = _move(corral, shift, free)
-        members, weights = _close_gap(moved, jnp.where(blocked, leaving, nearest))
-        return Corral(Frame.of(cloud, members, corral.frame.size - 1), weights, moved.residual)
+        kept = jnp.where(blocked, leaving, nearest)
+        members, weights = _close_gap(moved, kept)
+        frame = corral.frame.changed(cloud, members, corral.frame.size - 1, kept)
+        return Corral(frame, weights, moved.residual)
 
     return control.while_loop(has_spare, drop, start)
 
@@ -233,6 +148,7 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
     members that show this join the frame, or a residual shows a plane that leaves the point out.
     """
     everyone, dtype = jnp.arange(len(cloud.points), dtype=jnp.int32), cloud.points.dtype
+    generic = jnp.asarray(np.random.default_rng(0).standard_normal(cloud.mean.size).astype(dtype))
 
     def depths(corral: Corral) -> Array:
         """How far each point is behind the plane whose normal is the residual."""
@@ -246,20 +162,22 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
 
     def examine(state: _Widening) -> _Widening:
         frame = state.frame
-        offsets, noise = frame.heights(cloud, slice(None))
-        heights = length(offsets)
-        candidates = state.candidates & (heights > noise)
-        farthest = jnp.argmax(jnp.where(candidates, heights, -1)).astype(jnp.int32)
-        away = jnp.where(candidates[farthest], -frame.across(offsets[farthest]), 0)
+        # Distances along one generic direction across the frame need no array of k × n offsets.
+        scores = matmul(cloud.points, frame.across(frame.across(generic)))
+        spread = jnp.where(state.candidates, jnp.abs(scores - scores[frame.members[0]]), -1)
+        farthest = jnp.argmax(spread).astype(jnp.int32)
+        height, noise = frame.height(cloud, farthest)
+        away = jnp.where(length(height) > noise, -frame.across(height), 0)
 
         start = Corral(frame, jnp.zeros(cloud.slots, dtype).at[0].set(1), away)
-        found = descend(cloud, start, frame.size, candidates, jnp.asarray(True))
+        found = descend(cloud, start, frame.size, state.candidates, jnp.asarray(True))
         distance = length(found.residual)
-        inside = distance <= noise[farthest] + found.frame.blur(cloud, found.weights)
-        wider = prune(cloud, found, frame.size, noise[farthest]).frame
+        inside = distance <= noise + found.frame.blur(cloud, found.weights)
+        wider = prune(cloud, found, frame.size, noise).frame
         behind = depths(found) > jnp.minimum(clear, jnp.maximum(noise, distance / 8))
         # If even the farthest point adds nothing to the frame, the rest are noise.
-        candidates &= jnp.where(inside, wider.size > frame.size, ~behind) & (everyone != farthest)
+        candidates = state.candidates & jnp.where(inside, wider.size > frame.size, ~behind)
+        candidates &= everyone != farthest
         return _Widening(select(inside, wider, frame), candidates, state.passes + 1)
 
     frame = corral.frame
@@ -274,18 +192,13 @@ def widen(cloud: Cloud, corral: Corral) -> tuple[Frame, Array]:
     return end.frame, ~unfinished(end)
 
 
-def length(rows: Array) -> Array:
-    """The Euclidean norm along the last axis. In a cloud's units the squares cannot overflow."""
-    return jnp.sqrt(jnp.sum(rows * rows, axis=-1))
-
-
 def _bound(frame: Frame, free: Array) -> Array:
     """The members whose weights must not be negative."""
     return frame.used & (jnp.arange(frame.members.size, dtype=jnp.int32) >= free)
 
 
 def _move(corral: Corral, shift: Array, free: Array) -> tuple[Corral, Array, Array]:
-    """Go by `shift`, in the frame's coordinates, or until a weight is 0: also whether, and which."""
+    """Go by `shift` in the frame, or until a weight is 0. Also says whether one is, and which."""
     frame, bound = corral.frame, _bound(corral.frame, free)
     change = matmul(frame.gradients, shift)
     shares = divide(corral.weights, jnp.where(bound & (change < 0), -change, 0), jnp.inf)
