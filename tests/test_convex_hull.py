@@ -181,12 +181,13 @@ def test_many_points_in_many_dimensions(dtype):
 
 
 def test_second_derivatives_in_the_vertices():
-    """Against the closed form for a line through two points."""
-    vertices, y = jnp.array([[0.0, 0.5, 0.0], [2.0, 1.0, 0.5], [1.0, -3.0, 0.0]]), jnp.ones(3)
+    """For a batch, against the closed form for a line through two points."""
+    vertices = jnp.array([[0.0, 0.5, 0.0], [2.0, 1.0, 0.5], [1.0, -3.0, 0.0]])
+    y = jnp.array([[1.0, 1.0, 1.0], [0.5, 2.0, 0.0]])
 
     def on_edge(vertices):
         edge = vertices[1] - vertices[0]
-        return vertices[0] + edge * (edge @ (y - vertices[0])) / (edge @ edge)
+        return vertices[:1] + jnp.outer((y - vertices[:1]) @ edge, edge) / (edge @ edge)
 
     found = jax.jit(jax.hessian(lambda vertices: js.project(js.ConvexHull(vertices), y)))(vertices)
     assert_allclose(found, jax.jit(jax.hessian(on_edge))(vertices), atol=1e-12)

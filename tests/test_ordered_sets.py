@@ -133,6 +133,25 @@ def test_monotone_with_each_kind_of_bound(bounds, dtype):
     check_against(monotone(5, *bounds), js.Monotone(5, *bounds), dtype)
 
 
+@pytest.mark.parametrize(
+    ("polytope", "constraints"),
+    [
+        (js.Monotone(5), monotone(5)),
+        (js.Permutahedron([1, 0, 3, 1, 2]), permutahedron(np.array([1, 0, 3, 1, 2]))),
+    ],
+    ids=["Monotone", "Permutahedron"],
+)
+def test_quadratic_programs(polytope, constraints):
+    rng = np.random.default_rng(4)
+    for least in np.geomspace(1, 1e-3, 12):
+        turn = scipy.stats.ortho_group.rvs(5, random_state=rng)
+        Q = turn * np.geomspace(1, least, 5) @ turn.T
+        c = -Q @ rng.normal(1, 2, 5)
+        result = js.solve(js.Quadratic(Q, c), polytope)
+        assert result.success
+        assert_allclose(result.x, constraints.minimize(Q, c), atol=1e-8)
+
+
 def test_one_entry():
     y, w = np.array([[3.0], [-3.0]]), np.array([[1.0], [1.0]])
     found = survey(js.Permutahedron([2.0]), y, 2 * w, w, w)

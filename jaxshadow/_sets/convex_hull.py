@@ -95,7 +95,8 @@ class ConvexHull(AbstractPolytope):
         edges = face.edges(finite_or_zero(self.vertices))[1:] / self._points.scale
         basis = with_value(matmul(edges.T, face.gradients[1:]), face.basis)
         # As the vertices move the basis stops being orthonormal, which only derivatives can see.
-        return matmul(basis, matmul(_invert_identity(matmul(basis.T, basis)), matmul(v, basis)))
+        inverse = _invert(matmul(basis.T, basis), jnp.diag(face.used[1:].astype(v.dtype)))
+        return matmul(basis, matmul(inverse, matmul(v, basis)))
 
     def face_at(self, x: Array, slack: Array) -> Frame:
         return widen(self._points, self._holding(x, slack)[0])[0]
@@ -226,12 +227,12 @@ class ConvexHull(AbstractPolytope):
 
 
 @jax.custom_jvp
-def _invert_identity(gram: Array) -> Array:
-    """The inverse of a matrix whose value is the identity, but whose derivatives are not 0."""
-    return jnp.zeros_like(gram) + jnp.eye(len(gram), dtype=gram.dtype)
+def _invert(matrix: Array, inverse: Array) -> Array:
+    """The inverse of a matrix, whose value is already known, with derivatives of every order."""
+    return inverse
 
 
-@_invert_identity.defjvp
-def _invert_identity_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _invert_identity(*primals)
+@_invert.defjvp
+def _invert_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse = _invert(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
