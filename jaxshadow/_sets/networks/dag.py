@@ -36,6 +36,12 @@ class _Factor(NamedTuple):
     """For each node, itself, or the node at which its dead end of bridges branches off."""
 
 
+class _Listing(NamedTuple):
+    edges: _Edges
+    degrees: Array
+    anchors: Array
+
+
 class Dag(Graph):
     """A graph with one source, node 0, and one sink, the last node. Edges keep the order given."""
 
@@ -156,22 +162,23 @@ class Dag(Graph):
             backward=True,
         )
 
-        def append(edge: Array, listed: _Edges) -> _Edges:
+        def append(edge: Array, listed: _Listing) -> _Listing:
             tail, head = _get(everything.tails, edge), _get(everything.heads, edge)
-            return _Edges(
-                _put(listed.tails, listed.size, tail),
-                _put(listed.heads, listed.size, head),
-                listed.size + is_needed(_get(needed, head), edge).astype(jnp.int32),
+            counts = is_needed(_get(needed, head), edge)
+            follows = lax.select(_get(basis, edge) & ~counts, tail, head)
+            tails, heads, size = listed.edges
+            return _Listing(
+                _Edges(_put(tails, size, tail), _put(heads, size, head), size + jnp.int32(counts)),
+                _put(listed.degrees, head, _get(listed.degrees, head) + counts.astype(dtype)),
+                _put(listed.anchors, head, _get(listed.anchors, follows)),
             )
 
-        def inherit(near: Array, far: Array, edge: Array) -> Array:
-            head_is_needed = _get(needed, _get(everything.heads, edge))
-            return lax.select(_get(basis, edge) & ~is_needed(head_is_needed, edge), near, far)
-
-        empty = jax.tree.map(jnp.zeros_like, everything)
-        edges = control.fori_loop(jnp.int32(0), everything.size, append, empty)
-        degrees = _sweep(edges, jnp.zeros(self.nodes, dtype), lambda _, far, __: far + 1)
-        anchors = _sweep(everything, jnp.arange(self.nodes, dtype=jnp.uint32), inherit)
+        empty = _Listing(
+            edges=jax.tree.map(jnp.zeros_like, everything),
+            degrees=jnp.zeros(self.nodes, dtype),
+            anchors=jnp.arange(self.nodes, dtype=jnp.uint32),
+        )
+        edges, degrees, anchors = control.fori_loop(jnp.int32(0), everything.size, append, empty)
         return _Factor(edges, divide(1, degrees), anchors)
 
     def _lower(self, heights: Array, held: Array | None, ceilings: Array) -> Shifted:
@@ -202,9 +209,10 @@ def _sweep(
 ) -> Array:
     """For each edge in turn, set the value at its far end to `update(near, far, edge)`."""
     nears, fars = (edges.heads, edges.tails) if backward else (edges.tails, edges.heads)
+    last = edges.size - 1
 
     def visit(number: Array, values: Array) -> Array:
-        edge = edges.size - 1 - number if backward else number
+        edge = last - number if backward else number
         near, far = _get(nears, edge), _get(fars, edge)
         return _put(values, far, update(_get(values, near), _get(values, far), edge))
 

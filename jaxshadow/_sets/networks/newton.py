@@ -123,10 +123,10 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
         kept = graph.prune(support if problem.unused is None else support & ~problem.unused)
         return jnp.where(kept, heights, jnp.minimum(heights, 0))
 
-    def take_step(state: _Newton, balance: Balance, imbalance: Array) -> _Newton:
+    def take_step(state: _Newton, balance: Balance, imbalance: Array, scale: Array) -> _Newton:
         # Solve loosely while the support is in doubt, and never to more digits than there are.
         tolerance = jnp.maximum(imbalance, divide(tolerances.epsilon(dtype), imbalance))
-        shortfall = spread_excess(balance.shortfall, balance.load)
+        shortfall = _shortfall_to_fix(balance, feasible / 2 * scale, state.cleanings > 1)
         factor = graph.factor(support_of(state.heights, signed), state.basis, dtype)
         direction = solve_laplacian(
             graph, factor, shortfall, jnp.minimum(tolerance, _LOOSEST_SOLVE)
@@ -153,7 +153,8 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
         shortfall, load, reach = together(
             maxima=[jnp.abs(a) for a in (*joined.balance, potentials)]
         )
-        imbalance = divide(shortfall, load / 2 + tolerances.epsilon(dtype) * size)
+        scale = load / 2 + tolerances.epsilon(dtype) * size
+        imbalance = divide(shortfall, scale)
         state = last._replace(
             heights=joined.heights,
             potentials=potentials,
@@ -165,7 +166,7 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
             steps=last.steps + 1,
         )
         return control.cond(
-            state.solved, lambda: state, lambda: take_step(state, joined.balance, imbalance)
+            state.solved, lambda: state, lambda: take_step(state, joined.balance, imbalance, scale)
         )
 
     def unfinished(state: _Newton) -> Array:
@@ -185,6 +186,17 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
         steps=jnp.int32(0),
     )
     return control.while_loop(unfinished, advance, first)
+
+
+def _shortfall_to_fix(balance: Balance, noise: Array, is_polishing: Array) -> Array:
+    """The right-hand side of a step, which sums to 0.
+
+    Chasing the noise along a deep graph takes large potentials, whose rounding can upset a node
+    with many edges. So late steps fix only what stands out, if that can be done on its own.
+    """
+    notable = jnp.where(jnp.abs(balance.shortfall) > noise, balance.shortfall, 0)
+    is_local = is_polishing & (jnp.abs(jnp.sum(notable)) <= noise)
+    return spread_excess(*select(is_local, Balance(notable, jnp.abs(notable)), balance))
 
 
 class _Bracket(NamedTuple):

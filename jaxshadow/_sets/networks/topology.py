@@ -51,6 +51,8 @@ def renumber(tails: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarr
     order = _topological_order(tails, heads, len(labels))
     if len(order) < len(labels):
         cycle = labels[_find_cycle(tails, heads, order)]
+        cycle = np.roll(cycle, -np.argmin(cycle))
+        cycle = np.append(cycle, cycle[0])
         raise ValueError(f"The graph must be acyclic, but has the cycle {_name(cycle, ' -> ')}.")
     for kind, way, others in ("source", "enters", heads), ("sink", "leaves", tails):
         found = np.delete(labels, others)
@@ -102,7 +104,7 @@ def _find_cycle(tails: np.ndarray, heads: np.ndarray, ordered: list[int]) -> lis
     while node not in visited:
         visited[node] = len(visited)
         node = predecessor[node]
-    return [node, *reversed(list(visited)[visited[node] :])]
+    return list(visited)[visited[node] :][::-1]
 
 
 def _name(labels: np.ndarray, separator: str) -> str:
