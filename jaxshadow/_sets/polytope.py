@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import finite_or_zero, inner, matmul, max_norm, ratio_test
+from jaxshadow._numerics.algebra import finite_or_zero, inner, matmul, max_norm, norm, ratio_test
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, first_failure, succeeded
@@ -142,7 +142,7 @@ class Polytope(AbstractPolytope):
         off -= forgive * jnp.abs(finite_or_zero(unit.b_eq))
         outside = jnp.maximum(unit.lower - x, x - unit.upper)
         worst = jnp.max(jnp.concatenate([above, off, outside]))
-        return jnp.maximum(worst - forgive * max_norm(x), 0)
+        return jnp.maximum(worst - forgive * norm(x), 0)
 
     def clip(self, x: Array) -> Array:
         return self._box.clip(x)

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm, norm
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.face import Change, Face, Split
-from jaxshadow._sets.engine.orthogonal import first_max
+from jaxshadow._sets.engine.orthogonal import first_max, locate_max
 from jaxshadow._sets.engine.system import System
 
 # An attempt that is not proved is repeated from its last face, which clears its rounding errors.
@@ -33,13 +33,15 @@ class Projection(NamedTuple):
     point: Array
     face: Face
     strain: Array
-    """The norm of the rows' multipliers. Rounding in the rows is magnified by this."""
+    """The largest multiplier of a row. Rounding in the rows is magnified by this."""
     status: Array
 
 
 class _Search(NamedTuple):
     face: Face
     point: Array
+    size: Array
+    """The largest entry of the point, when it last landed on the face."""
     multipliers: Array
     """One for each holder."""
     repairing: Array
@@ -48,6 +50,7 @@ class _Search(NamedTuple):
     side: Array
     force: Array
     """Its multiplier so far."""
+    is_giving: Array
     give: Array
     """How far the held rows are to miss their limits, to absorb a rounding error."""
     given: Array
@@ -100,11 +103,13 @@ def _begin(target: Array, face: Face) -> _Search:
     return _Search(
         face=face,
         point=target,
+        size=jnp.zeros((), dtype),
         multipliers=jnp.zeros(slots + len(target), dtype),
         repairing=jnp.asarray(True),
         entering=jnp.int32(-1),
         side=jnp.int8(0),
         force=jnp.zeros((), dtype),
+        is_giving=jnp.asarray(False),
         give=jnp.zeros(slots, dtype),
         given=jnp.zeros((), dtype),
         leeway=jnp.asarray(tolerances.rounding(dtype), dtype),
@@ -127,11 +132,10 @@ def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -
     limits = faces.held_limits(system, face)
 
     # Nothing but 0 is feasible to its own rounding at the apex of a cone.
-    is_apex = ~jnp.any(limits != 0) & ~jnp.any(system.offsets != 0) & jnp.all(system.limits >= 0)
-    is_apex &= jnp.all((system.lower <= 0) & (system.upper >= 0))
-    is_apex &= ~jnp.any((face.sides != 0) & (start != 0))
+    off_origin = (system.lower > 0) | (system.upper < 0) | ((face.sides != 0) & (start != 0))
+    off_origin = jnp.concatenate([off_origin, limits != 0, system.offsets != 0, system.limits < 0])
     noise = tolerances.rounding(dtype) * max_norm(jnp.where(face.sides == 0, target, 0))
-    floor = jnp.where(is_apex, noise, 0)
+    floor = jnp.where(jnp.any(off_origin), 0, noise)
 
     settled = faces.settle(system, face, start, limits + search.give, system.offsets, floor, solve)
     point = settled.point
@@ -139,8 +143,9 @@ def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -
     fresh = jnp.concatenate([settled.row_weights, on_bounds])
     return search._replace(
         point=point,
+        size=settled.size,
         multipliers=jnp.where(search.repairing, fresh, search.multipliers),
-        given=search.given + jnp.where(jnp.any(search.give != 0), max_norm(point - start), 0),
+        given=search.given + jnp.where(search.is_giving, settled.travelled, 0),
     )
 
 
@@ -149,13 +154,12 @@ def _can_leave(system: System, face: Face) -> Array:
     return jnp.concatenate([rows, (face.sides != 0) & ~system.pinned])
 
 
-def _violations(system: System, point: Array, leeway: Array | float) -> Array:
-    """By how much each constraint is broken, beyond this share of its terms."""
+def _violations(system: System, point: Array, two_sided: Array, leeway: Array) -> Array:
+    """By how much each constraint is broken, beyond this share of its limit."""
     rows = matmul(system.rows, point) - system.limits
-    rows = jnp.where(system.is_equality, jnp.abs(rows), rows)
+    rows = jnp.where(two_sided, jnp.abs(rows), rows)
     rows -= leeway * jnp.abs(finite_or_zero(system.limits))
-    bounds = jnp.maximum(system.lower - point, point - system.upper)
-    return jnp.concatenate([rows, bounds]) - leeway * max_norm(point)
+    return jnp.concatenate([rows, jnp.maximum(system.lower - point, point - system.upper)])
 
 
 def _choose(system: System, target: Array, search: _Search) -> _Search:
@@ -165,16 +169,17 @@ def _choose(system: System, target: Array, search: _Search) -> _Search:
     held = faces.held_rows(system, face)
     missing = system.is_equality & ~held
     can_leave = _can_leave(system, face)
-    noise = tolerances.epsilon(point.dtype) * (max_norm(target) + max_norm(point))
-    pulls = jnp.any(can_leave & (search.multipliers < -noise))
-    repairing = search.repairing & (jnp.any(missing) | pulls)
+    noise = tolerances.epsilon(point.dtype) * (max_norm(target) + search.size)
+    pulling = can_leave & (search.multipliers < -noise)
+    repairing = search.repairing & jnp.any(jnp.concatenate([missing, pulling]))
 
-    violations = _violations(system, point, search.leeway)
+    violations = _violations(system, point, system.is_equality, search.leeway)
+    violations -= search.leeway * search.size
     violations = jnp.where(jnp.concatenate([held, face.sides != 0]), 0, violations)
     urgency = jnp.where(repairing, jnp.pad(missing, (0, n)).astype(point.dtype), violations)
-    worst = first_max(urgency)
+    worst, most = locate_max(urgency)
     is_new = repairing | (search.entering < 0)
-    entering = jnp.where(is_new, jnp.where(urgency[worst] > 0, worst, -1), search.entering)
+    entering = jnp.where(is_new, jnp.where(most > 0, worst, -1), search.entering)
     entry = jnp.maximum(worst - count, 0)
     side = jnp.where(point[entry] < system.lower[entry], jnp.int8(-1), jnp.int8(1))
 
@@ -202,14 +207,16 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
     parts = faces.split(system, face, normal)
     bound = jnp.where(search.side < 0, -system.lower, system.upper)
     limit = finite_or_zero(jnp.concatenate([system.limits, bound])[search.entering])
-    violation = jnp.maximum(inner(normal, point) - limit, 0)
+    violation = jnp.maximum(matmul(normal, point) - limit, 0)
 
     can_leave = _can_leave(system, face)
-    blocker, to_block = _first_to_leave(multipliers, parts, can_leave, max_norm(target - point))
+    blocker, to_block = _first_to_leave(
+        multipliers, parts, can_leave, max_norm(target) + search.size
+    )
     to_hold = jnp.where(parts.is_dependent, jnp.inf, divide(violation, parts.length**2))
 
     # A dependent constraint that is broken by rounding alone shares that with the held rows.
-    noise = search.leeway * (max_norm(point) + jnp.abs(limit)) * parts.magnification
+    noise = search.leeway * (search.size + jnp.abs(limit)) * parts.magnification
     is_noise = ~repairing & (violation <= noise) & (search.force == 0)
     shares = is_noise & parts.is_dependent
     is_stuck = ~repairing & ~shares & jnp.isinf(jnp.minimum(to_block, to_hold))
@@ -218,10 +225,10 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
 
     # In repair, a dependent equality displaces the constraint that it leans on most.
     claims = jnp.where(search.entering < 0, -multipliers, jnp.abs(parts.weights))
-    claims = jnp.where(can_leave, claims, 0)
-    is_stuck |= repairing & parts.is_dependent & ~jnp.any(claims > 0)
+    displaced, claim = locate_max(jnp.where(can_leave, claims, 0))
+    is_stuck |= repairing & parts.is_dependent & (claim <= 0)
     joins = ~parts.is_dependent & (repairing | (to_hold <= to_block))
-    holder = jnp.where(repairing, first_max(claims), blocker)
+    holder = jnp.where(repairing, displaced, blocker)
     holder = jnp.where(joins, faces.holder_for(system, face, search.entering), holder)
     holder = jnp.where(shares | is_stuck, -1, holder)
 
@@ -238,6 +245,7 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
         ),
         entering=jnp.where(moves & ~joins, search.entering, -1),
         force=jnp.where(moves & ~joins, force, 0),
+        is_giving=shares,
         give=jnp.where(shares, gives, 0),
         leeway=leeway,
         steps=search.steps + 1,
@@ -257,9 +265,9 @@ def _first_to_leave(
     falls = can_leave & (parts.weights > least * parts.magnification)
     # Among ties, the fastest to fall leaves the best-conditioned face.
     padded = divide(multipliers + tolerances.epsilon(dtype) * scale, parts.weights)
+    steps = jnp.where(falls, divide(multipliers, parts.weights), jnp.inf)
     holder = first_max(jnp.where(falls, -padded, -jnp.inf))
-    step = divide(multipliers[holder], parts.weights[holder])
-    return holder, jnp.where(falls[holder], step, jnp.inf)
+    return holder, steps[holder]
 
 
 def _proves_empty(
@@ -269,9 +277,9 @@ def _proves_empty(
     face, point, dtype = search.face, search.point, violation.dtype
     bounds = faces.at_bounds(face, system.lower, system.upper, 0.0)
     limits = jnp.concatenate([faces.held_limits(system, face), bounds])
-    terms = jnp.abs(limit) + norm(parts.weights * limits)
-    noise = 4 * tolerances.rounding(dtype) * max_norm(point) * parts.magnification
-    noise += inner(jnp.abs(parts.direction), jnp.abs(point))
+    terms = jnp.abs(limit) + max_norm(parts.weights * limits)
+    noise = 4 * tolerances.rounding(dtype) * search.size * parts.magnification
+    noise += matmul(jnp.abs(parts.direction), jnp.abs(point))
     return violation > tolerances.negligible(dtype) * terms + noise
 
 
@@ -280,7 +288,7 @@ def _certify(system: System, target: Array, search: _Search, attempt: Array) -> 
     face, dtype, slots = search.face, target.dtype, system.slots
     point = jnp.clip(search.point, system.lower, system.upper)
     on_rows, on_bounds = search.multipliers[:slots], search.multipliers[slots:]
-    strain, size = norm(on_rows), max_norm(target) + max_norm(point)
+    strain, size = max_norm(on_rows), max_norm(target) + search.size
 
     unexplained = target - point - matmul(on_rows, faces.in_slots(face, system.rows))
     unexplained -= face.sides.astype(dtype) * on_bounds
@@ -291,14 +299,13 @@ def _certify(system: System, target: Array, search: _Search, attempt: Array) -> 
     allowed = tight * (strain + size * (tolerances.half_precision(dtype) / tight) ** progress)
     allowed += jnp.minimum(search.given, tolerances.gross(dtype) * size)
 
-    leeway = jnp.where(attempt == 0, 4 * search.leeway, 4 * tolerances.negligible(dtype))
-    limits = faces.held_limits(system, face)
-    slack = jnp.where(face.used, limits - faces.in_slots(face, matmul(system.rows, point)), 0)
-    is_proved = (
-        (max_norm(unexplained) <= allowed)
-        & jnp.all(_violations(system, point, leeway) <= 0)
-        & jnp.all(slack <= leeway * (max_norm(point) + jnp.abs(limits)))
+    leeway = tight * (4 * tolerances.negligible(dtype) / tight) ** progress
+    leeway = jnp.maximum(leeway, 4 * search.leeway)
+    violations = _violations(
+        system, point, system.is_equality | faces.held_rows(system, face), leeway
     )
+    beyond = jnp.concatenate([jnp.abs(unexplained) - allowed, violations - leeway * search.size])
+    is_proved = jnp.all(beyond <= 0)
     status = first_failure((~succeeded(search.status), search.status), (~is_proved, Status.STALLED))
 
     # A pinned entry follows the bound that it presses on.

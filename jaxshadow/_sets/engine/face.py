@@ -11,10 +11,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.engine.iterative import solve_gram
 from jaxshadow._sets.engine.orthogonal import first_max, orthonormalize
 from jaxshadow._sets.engine.system import System
@@ -111,6 +112,7 @@ class Settled(NamedTuple):
     """That combination of rows, on all entries."""
     row_errors: Array
     basis_errors: Array
+    travelled: Array
     distance: Array
     """The length of the last correction."""
     unfinished: Array
@@ -134,27 +136,48 @@ def settle(
     rows, dtype = in_slots(face, system.rows), start.dtype
     allowed = tolerances.rounding(dtype)
 
-    def arrive(point: Array, weights: Array, push: Array, distance: Array, closer: Array) -> Settled:
-        row_errors = jnp.where(face.used, matmul(rows, point) - targets, 0)
-        basis_errors = matmul(system.basis, point) - offsets
+    def inspect(at: Settled) -> Settled:
+        row_errors = jnp.where(face.used, matmul(rows, at.point) - targets, 0)
+        basis_errors = matmul(system.basis, at.point) - offsets
         beyond = jnp.abs(jnp.concatenate([row_errors, basis_errors]))
         beyond -= allowed * jnp.abs(jnp.concatenate([targets, offsets]))
-        size = max_norm(point)
-        unfinished = (jnp.max(beyond) > allowed * size) & closer & (size >= floor)
-        return Settled(point, size, weights, push, row_errors, basis_errors, distance, unfinished)
+        size = max_norm(at.point)
+        return at._replace(
+            size=size,
+            row_errors=row_errors,
+            basis_errors=basis_errors,
+            unfinished=at.unfinished & (jnp.max(beyond) > allowed * size) & (size >= floor),
+        )
 
     def correct(last: Settled) -> Settled:
         weights = solve(system, face, last.row_errors, allowed / 8 * last.size)
         push = matmul(weights, rows)
         move = jnp.where(face.sides == 0, push, 0) + matmul(last.basis_errors, system.basis)
         distance = max_norm(move)
-        closer = distance < last.distance / 2
-        weights, push = last.row_weights + weights, last.push + push
-        return arrive(last.point - move, weights, push, distance, closer)
+        return last._replace(
+            point=last.point - move,
+            row_weights=last.row_weights + weights,
+            push=last.push + push,
+            travelled=last.travelled + distance,
+            distance=distance,
+            unfinished=distance < last.distance / 2,
+        )
 
-    none, far = jnp.zeros(system.slots, dtype), jnp.asarray(jnp.inf, dtype)
-    first = arrive(start, none, jnp.zeros_like(start), far, jnp.asarray(True))
-    end = control.while_loop(lambda last: last.unfinished, correct, first)
+    zero, none = jnp.zeros((), dtype), jnp.zeros(system.slots, dtype)
+    first = Settled(
+        point=start,
+        size=zero,
+        row_weights=none,
+        push=jnp.zeros_like(start),
+        row_errors=none,
+        basis_errors=offsets,
+        travelled=zero,
+        distance=jnp.asarray(jnp.inf, dtype),
+        unfinished=jnp.asarray(True),
+    )
+    end = control.while_loop(
+        lambda at: at.unfinished, lambda at: inspect(correct(at)), inspect(first)
+    )
     return end._replace(point=jnp.where(end.size < floor, 0, end.point))
 
 
@@ -180,16 +203,16 @@ def split(system: System, face: Face, vector: Array) -> Split:
         jnp.zeros_like(system.offsets),
         jnp.asarray(tolerances.accumulated(dtype), dtype),
     )
-    length = jnp.sqrt(inner(settled.point, settled.point))
-    magnification = jnp.sqrt(1 + inner(settled.row_weights, settled.row_weights))
+    square, free = together([settled.point**2, (face.sides == 0).astype(jnp.int32)])
+    weight, held = together([settled.row_weights**2, face.used.astype(jnp.int32)])
+    length, magnification = jnp.sqrt(square), jnp.sqrt(1 + weight)
     bound_weights = face.sides.astype(dtype) * (vector - settled.push)
-    is_vertex = jnp.sum(face.used) >= jnp.sum(face.sides == 0)
     return Split(
         settled.point,
         length,
         jnp.concatenate([settled.row_weights, bound_weights]),
         magnification,
-        is_dependent=is_vertex | (length <= tolerances.negligible(dtype) * magnification),
+        is_dependent=(held >= free) | (length <= tolerances.negligible(dtype) * magnification),
     )
 
 
@@ -231,14 +254,15 @@ def update(system: System, face: Face, change: Change) -> Face:
     # The factor changes in one direction only: its image of the slot, or of the entry's column.
     column = in_slots(face, system.rows[:, jnp.maximum(change.holder - slots, 0)])
     image = matmul(face.factor, jnp.where(is_bound, column, axis))
-    size = jnp.sqrt(inner(image, image))
+    square, own = together([image**2, image * axis])
+    size = jnp.sqrt(square)
     unit = divide(image, size)
 
     # A row leaves by a reflection that gathers its part of the factor in its own slot.
-    pivot = inner(unit, axis)
+    pivot = divide(own, size)
     left = jnp.where(joins, axis, unit + jnp.where(pivot < 0, -axis, axis))
     left = jnp.where(is_bound, unit, left)
-    shrink = jnp.where(is_bound, 1 / jnp.hypot(1, size) - 1, -1 / (1 + jnp.abs(pivot)))
+    shrink = jnp.where(is_bound, lax.rsqrt(1 + square) - 1, -1 / (1 + jnp.abs(pivot)))
     weights, stretch = parts.weights[:slots], divide(1, parts.length)
     fixing = divide((stretch - 1) * change.side.astype(dtype), size) * weights
     joining = jnp.where(is_bound, fixing, stretch * (axis - weights))

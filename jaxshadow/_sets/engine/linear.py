@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, probe
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.active_set import project_from
@@ -75,8 +74,7 @@ def slide_to_vertex(system: System, point: Array, face: Face) -> Array:
     """A vertex of the face that holds `point`, or a point of its smallest face if it has lines."""
     dtype, (count, n) = point.dtype, system.rows.shape
     # Any direction will do that no face is orthogonal to.
-    generic = np.random.default_rng(0).standard_normal(n)
-    generic = jnp.asarray(generic / np.linalg.norm(generic), dtype)
+    generic = probe(point) / n**0.5
     zero = jnp.zeros((), dtype)
 
     def slide(last: _Slide) -> _Slide:
@@ -106,5 +104,7 @@ def slide_to_vertex(system: System, point: Array, face: Face) -> Array:
         face = faces.update(system, face, Change(holder, moving, nearest, side, parts))
         return _Slide(point + jnp.where(moving, step, 0) * along.direction, face, moving)
 
-    end = control.while_loop(lambda last: last.moving, slide, _Slide(point, face, jnp.asarray(True)))
+    end = control.while_loop(
+        lambda last: last.moving, slide, _Slide(point, face, jnp.asarray(True))
+    )
     return jnp.clip(end.point, system.lower, system.upper)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import matmul
@@ -24,7 +24,8 @@ class _Sweep(NamedTuple):
     """What the basis leaves of each row."""
     removed: Array
     """The combination of members that was taken from each row."""
-    squares: Array
+    longest: Array
+    square: Array
 
 
 def orthonormalize(rows: Array, slots: int) -> Basis:
@@ -37,9 +38,9 @@ def orthonormalize(rows: Array, slots: int) -> Basis:
 
     def take_longest(sweep: _Sweep) -> _Sweep:
         basis = sweep.basis
-        row = first_max(sweep.squares)
+        row = sweep.longest
         slot = row if slots == count else first_max(~basis.used)
-        length = jnp.sqrt(sweep.squares[row])
+        length = jnp.sqrt(sweep.square)
         vector = sweep.remainders[row] / length
         recipe = jnp.where(positions == slot, 1, -sweep.removed[row]) / length
         overlap = matmul(sweep.remainders, vector)
@@ -53,12 +54,12 @@ def orthonormalize(rows: Array, slots: int) -> Basis:
             ),
             remainders,
             sweep.removed + overlap[:, None] * recipe[None, :],
-            jnp.sum(remainders**2, axis=1),
+            *locate_max(jnp.sum(remainders**2, axis=1)),
         )
 
     def unfinished(sweep: _Sweep) -> Array:
-        longest = jnp.max(sweep.squares)
-        return (longest > tolerances.negligible(rows.dtype) ** 2) & ~jnp.all(sweep.basis.used)
+        is_independent = sweep.square > tolerances.negligible(rows.dtype) ** 2
+        return is_independent & ~jnp.all(sweep.basis.used)
 
     empty = Basis(
         positions,
@@ -68,10 +69,16 @@ def orthonormalize(rows: Array, slots: int) -> Basis:
     )
     if count == 0:
         return empty
-    start = _Sweep(empty, rows, jnp.zeros((count, slots), rows.dtype), jnp.sum(rows**2, axis=1))
+    removed = jnp.zeros((count, slots), rows.dtype)
+    start = _Sweep(empty, rows, removed, *locate_max(jnp.sum(rows**2, axis=1)))
     return control.while_loop(unfinished, take_longest, start).basis
 
 
 def first_max(scores: Array) -> Array:
     """The position of the first largest score, as an int32 whether or not x64 is on."""
-    return jnp.argmax(scores).astype(jnp.int32)
+    return lax.argmax(scores, 0, jnp.int32)
+
+
+def locate_max(scores: Array) -> tuple[Array, Array]:
+    position = first_max(scores)
+    return position, scores[position]

@@ -15,7 +15,6 @@ from jaxshadow._sets.engine.face import Face
 from jaxshadow._sets.engine.system import Constraints, Reduction, scale_rows, stack_rows
 
 
-
 @jax.jit(static_argnames="linear")
 def onto_hull(
     constraints: Constraints, reduction: Reduction, face: Face, y: Array, linear: bool

@@ -44,7 +44,7 @@ class System(Record):
     """Orthonormal or zero rows that span the eliminated equalities."""
     offsets: Array
     gram: Array | None
-    """`rows @ rows.T`, if every face's Gram matrix is a part of it and it is no larger than them."""
+    """`rows @ rows.T`, unless the system is tall or has bounds."""
     has_bounds: bool = static()
 
     @property
@@ -93,7 +93,9 @@ class Reduction(NamedTuple):
 
 def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
     """Do the work that all searches share. Whatever is a matrix depends on no right-hand side."""
-    ub_scales, eq_scales = _inverse_norms(constraints.A_ub), _inverse_norms(constraints.A_eq)
+    matrix = jnp.concatenate([constraints.A_ub, constraints.A_eq])
+    sizes = jnp.max(jnp.abs(matrix), axis=1)
+    ub_scales, eq_scales = jnp.split(_inverse_norms(matrix, sizes), [len(constraints.A_ub)])
     unit = scale_rows(constraints, ub_scales, eq_scales)
     lower, upper = unit.lower, unit.upper
     pinned = (lower == upper) & jnp.isfinite(lower)
@@ -128,8 +130,8 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
         has_bounds=has_bounds,
     )
     status = first_failure(
-        (~all_finite(constraints.A_ub) | ~all_finite(constraints.A_eq), Status.NONFINITE),
-        (contradictory | _is_plainly_empty(unit), Status.INFEASIBLE),
+        (~all_finite(sizes), Status.NONFINITE),
+        (jnp.any(jnp.concatenate([contradictory, _cannot_hold(unit, sizes)])), Status.INFEASIBLE),
     )
     return Reduction(system, unit, ub_scales, eq_scales, equalities, overlaps, damping, status)
 
@@ -168,33 +170,30 @@ def tangent_cone(system: System, x: Array, slack: Array) -> System:
     )
 
 
-def _inverse_norms(matrix: Array) -> Array:
+def _inverse_norms(matrix: Array, sizes: Array) -> Array:
     """One over each row's norm, without overflow in the squares; 1 for a zero row."""
-    matrix = finite_or_zero(matrix)
-    inverse = divide(1, jnp.max(jnp.abs(matrix), axis=1), 1)
+    matrix, inverse = finite_or_zero(matrix), divide(1, finite_or_zero(sizes), 1)
     return divide(inverse, jnp.sqrt(jnp.sum((matrix * inverse[:, None]) ** 2, axis=1)), 1)
 
 
 def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tuple[Array, Array]:
-    """The equalities' solution in their basis, and whether the dependent ones contradict it."""
+    """The equalities' solution in their basis, and which dependent ones contradict it."""
     members, _, factor, vectors = equalities
     wanted = finite_or_zero(unit.b_eq)
     offsets, point = jnp.zeros(len(members), known.dtype), known
     if not len(members):
-        return offsets, jnp.asarray(False)
+        return offsets, jnp.zeros(0, bool)
     for _ in range(2):
         offsets += matmul(factor, (wanted - matmul(unit.A_eq, point))[members])
         point = known + matmul(offsets, vectors)
     error = jnp.abs(wanted - matmul(unit.A_eq, point))
     allowed = tolerances.negligible(known.dtype) * (jnp.abs(wanted) + max_norm(point))
-    return offsets, jnp.any(error > allowed)
+    return offsets, error > allowed
 
 
-def _is_plainly_empty(unit: Constraints) -> Array:
-    """Whether a single row, or a single entry's bounds, cannot hold."""
-    zero_ub, zero_eq = ~jnp.any(unit.A_ub != 0, axis=1), ~jnp.any(unit.A_eq != 0, axis=1)
-    return (
-        jnp.any((unit.b_ub == -jnp.inf) | (zero_ub & (unit.b_ub < 0)))
-        | jnp.any(jnp.isinf(unit.b_eq) | (zero_eq & (unit.b_eq != 0)))
-        | jnp.any((unit.lower > unit.upper) | (unit.lower == jnp.inf) | (unit.upper == -jnp.inf))
-    )
+def _cannot_hold(unit: Constraints, sizes: Array) -> Array:
+    """The rows, and the entries' bounds, that leave no point even on their own."""
+    shortfalls = jnp.concatenate([-unit.b_ub, jnp.abs(unit.b_eq)])
+    rows = (shortfalls == jnp.inf) | ((sizes == 0) & (shortfalls > 0))
+    bounds = (unit.lower > unit.upper) | (unit.lower == jnp.inf) | (unit.upper == -jnp.inf)
+    return jnp.concatenate([rows, bounds])

@@ -1,0 +1,101 @@
+"""What a batch shares and how large its arrays get, and the rules for `vmap` behind that."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxshadow as js
+from benchmarks import problems
+from jaxshadow._sets.engine import batching
+from tests.reference import Constraints
+
+
+def project_each(G, h, E, f, y):
+    return jax.vmap(lambda f, y: js.project(js.Polytope(G, h, E, f), y))(f, y)
+
+
+def shapes_in(program):
+    """The shape of every array in a traced program."""
+    for equation in program.eqns:
+        yield from (output.aval.shape for output in equation.outvars)
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from shapes_in(inner)
+
+
+def abstract(*shapes):
+    return [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+
+
+def test_a_very_tall_set():
+    layer = problems.tall_layer(1, 10, 100_000)
+    program = jax.jit(js.project).trace(js.Polytope(layer.G, layer.h), layer.points[0])
+    assert max(map(math.prod, shapes_in(program.jaxpr))) <= 2 * layer.G.size
+    x = np.asarray(program.lower().compile()(js.Polytope(layer.G, layer.h), layer.points[0]))
+    assert_allclose(x, Constraints.of(10, layer.G, layer.h).project(layer.points[0]), atol=1e-10)
+
+
+def test_a_batch_shares_the_work_on_its_matrices():
+    inputs = abstract((20, 47), (20,), (13, 47), (101, 13), (101, 47))
+    shapes = set(shapes_in(jax.make_jaxpr(project_each)(*inputs)))
+    assert {(13, 13), (20, 20)} <= shapes
+    assert not [
+        shape for shape in shapes if shape[-2:] in [(13, 13), (13, 47), (20, 47)] and shape[:-2]
+    ]
+
+
+def test_a_large_batch_does_not_hold_a_factor_for_each_row():
+    inputs = abstract((500, 1000), (500,), (500, 1000), (1024, 500), (1024, 1000))
+    memory = jax.jit(project_each).lower(*inputs).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1024 * 500**2 * 8 / 4
+
+
+@pytest.mark.parametrize("size", [0, 3, 4, 11])
+def test_chunks_give_the_results_of_the_whole(size):
+    function = batching.in_chunks(lambda a, x: (a @ x, x[0]), batching._WORKSPACE_BYTES // 4)
+    a, xs = np.arange(6.0).reshape(3, 2), np.arange(4.0 * size).reshape(2, size, 2)
+    images, firsts = jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (None, 0)))(a, xs)
+    assert_array_equal(images, xs @ a.T)
+    assert_array_equal(firsts, xs[..., 0])
+
+
+@pytest.mark.parametrize("size", [9, 64, 75])
+def test_exactly_the_rows_that_a_shortcut_fails_on_are_completed(size):
+    function = batching.with_shortcut(lambda a, x: a * x, lambda a, x: (-x, x < 0.6))
+    xs = np.random.default_rng(size).random((2, size))
+    found = jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (None, 0)))(2.0, xs)
+    assert_array_equal(found, np.where(xs < 0.6, -xs, 2 * xs))
+
+
+@pytest.mark.parametrize("mode", ["automatic", "explicit", "manual"])
+def test_a_sharded_batch_stays_sharded(mode):
+    layer = problems.layer(64, 24, 4, 16)
+    kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+    rows, whole = PartitionSpec("rows"), PartitionSpec()
+
+    def with_pullback(G, h, E, f, y):
+        x, pullback = jax.vjp(lambda y: project_each(G, h, E, f, y), y)
+        return x, pullback(y)[0]
+
+    if mode == "manual":
+        specs = (whole, whole, whole, rows, rows)
+        with_pullback = jax.shard_map(with_pullback, mesh=mesh, in_specs=specs, out_specs=rows)
+    inputs = (
+        layer.G,
+        layer.h,
+        layer.E,
+        *jax.device_put((layer.f, layer.points), NamedSharding(mesh, rows)),
+    )
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(with_pullback).lower(*inputs).compile()
+        xs, pulled = compiled(*inputs)
+    assert xs.sharding.shard_shape(xs.shape) == pulled.sharding.shard_shape(xs.shape) == (16, 24)
+    assert "all-gather" not in compiled.as_text()
+    for f, y, x, found in zip(layer.f, layer.points, *map(np.asarray, (xs, pulled)), strict=True):
+        exact = Constraints.of(24, layer.G, layer.h, layer.E, f)
+        assert_allclose(x, exact.project(y), atol=1e-10)
+        assert_allclose(found, exact.face_projector(x) @ y, atol=1e-10)
