@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp

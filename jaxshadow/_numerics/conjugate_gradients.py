@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, inner, max_norm, norm, select
+from jaxshadow._numerics.algebra import divide, inner, max_norm, select
 
 Linear = Callable[[Array], Array]
+
+_MOST_STEPS = 2**30
 
 
 def solve_within(projector: Linear, product: Linear, rhs: Array) -> Array:
@@ -34,6 +36,7 @@ class _Iterate(NamedTuple):
     best: Array
     best_error: Array
     steps: Array
+    is_checking: Array
     is_done: Array
 
 
@@ -41,26 +44,30 @@ def solve_semidefinite(product: Linear, rhs: Array) -> Array:
     """The least x with product(x) = rhs, or NaN if there is none to the dtype's accuracy."""
     dtype, scale = rhs.dtype, max_norm(rhs)
     rhs = divide(rhs, scale)
-    goal = (tolerances.rounding(dtype) * norm(rhs)) ** 2
+    size = inner(rhs, rhs)
 
+    # The last pass checks the answer, so that the product is compiled only once.
     def step(old: _Iterate) -> _Iterate:
-        image = product(old.direction)
+        image = product(jnp.where(old.is_checking, old.best, old.direction))
         curvature, error = inner(old.direction, image), inner(old.residual, old.residual)
         length = divide(error, curvature)
-        x, residual = old.x + length * old.direction, old.residual - length * image
+        x = old.x + length * old.direction
+        residual = jnp.where(old.is_checking, rhs - image, old.residual - length * image)
         new_error = inner(residual, residual)
-        best, best_error = select(
-            new_error < old.best_error, (x, new_error), (old.best, old.best_error)
-        )
+        is_best = (new_error < old.best_error) & ~old.is_checking
+        best, best_error = select(is_best, (x, new_error), (old.best, old.best_error))
+        stops = ~(new_error > tolerances.rounding(dtype) ** 2 * size) | ~(curvature > 0)
         # Rounding makes an ill-conditioned system take many times as many steps as it has rows.
-        is_done = ~(new_error > goal) | ~(curvature > 0) | (old.steps > 50 * rhs.size + 100)
+        stops |= old.steps > min(50 * rhs.size + 100, _MOST_STEPS)
         # On a singular system, rounding in the null space makes the residual grow for good.
-        is_done |= new_error * tolerances.epsilon(dtype) > best_error
+        stops |= new_error * tolerances.epsilon(dtype) > best_error
         direction = residual + divide(new_error, error) * old.direction
-        return _Iterate(x, residual, direction, best, best_error, old.steps + 1, is_done)
+        return _Iterate(
+            x, residual, direction, best, best_error, old.steps + 1, stops, old.is_checking
+        )
 
     zero = jnp.zeros_like(rhs)
-    start = _Iterate(zero, rhs, rhs, zero, inner(rhs, rhs), jnp.int32(0), scale == 0)
-    x = control.while_loop(lambda state: ~state.is_done, step, start).best
-    solved = (scale == 0) | (norm(product(x) - rhs) <= tolerances.gross(dtype) * norm(rhs))
-    return jnp.where(solved, scale * x, jnp.nan)
+    start = _Iterate(zero, rhs, rhs, zero, size, jnp.int32(0), jnp.asarray(False), scale == 0)
+    end = control.while_loop(lambda state: ~state.is_done, step, start)
+    solved = inner(end.residual, end.residual) <= tolerances.gross(dtype) ** 2 * size
+    return jnp.where(solved, scale * end.best, jnp.nan)

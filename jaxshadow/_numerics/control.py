@@ -13,30 +13,38 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 State = TypeVar("State")
+Axes = frozenset[Any]
 
 
 def while_loop(
     unfinished: Callable[[State], Array], step: Callable[[State], State], start: State
 ) -> State:
-    axes = _varying_axes(lambda: (start, unfinished(start), step(start)))
-    return lax.while_loop(unfinished, lambda state: vary(step(state), axes), vary(start, axes))
+    return _agreeing(
+        lambda match: lax.while_loop(
+            lambda state: match(unfinished(state)), lambda state: match(step(state)), match(start)
+        )
+    )
 
 
 def fori_loop(
     first: int | Array, stop: int | Array, step: Callable[[Array, State], State], start: State
 ) -> State:
-    axes = _varying_axes(lambda: (start, stop, step(jnp.asarray(first), start)))
-    return lax.fori_loop(
-        first, stop, lambda index, state: vary(step(index, state), axes), vary(start, axes)
+    return _agreeing(
+        lambda match: lax.fori_loop(
+            first, stop, lambda index, state: match(step(index, state)), match(start)
+        ),
+        known=(first, stop),
     )
 
 
 def scan(
     step: Callable[[State, Any], tuple[State, Any]], start: State, rows: Any, reverse: bool = False
 ) -> tuple[State, Any]:
-    axes = _varying_axes(lambda: (start, step(start, jax.tree.map(lambda leaf: leaf[0], rows))))
-    return lax.scan(
-        lambda state, row: vary(step(state, row), axes), vary(start, axes), rows, reverse=reverse
+    return _agreeing(
+        lambda match: lax.scan(
+            lambda state, row: match(step(state, row)), match(start), rows, reverse=reverse
+        ),
+        known=rows,
     )
 
 
@@ -44,8 +52,10 @@ def cond(
     condition: ArrayLike, chosen: Callable[[], State], otherwise: Callable[[], State]
 ) -> State:
     """A conditional. Under `vmap` both branches run; see `run_if`."""
-    axes = _varying_axes(lambda: (condition, chosen(), otherwise()))
-    return lax.cond(condition, lambda: vary(chosen(), axes), lambda: vary(otherwise(), axes))
+    return _agreeing(
+        lambda match: lax.cond(condition, lambda: match(chosen()), lambda: match(otherwise())),
+        known=condition,
+    )
 
 
 def run_if(condition: Array, update: Callable[[State], State], state: State) -> State:
@@ -55,24 +65,47 @@ def run_if(condition: Array, update: Callable[[State], State], state: State) -> 
     )[1]
 
 
-def vary(tree: State, axes: frozenset[Any]) -> State:
-    """Mark every leaf as varying over these mesh axes."""
+def vary_like(tree: State, other: Any) -> State:
+    """Mark every leaf as varying over each mesh axis that a leaf of `other` varies over."""
+    return _vary(tree, _varying_axes(other))
 
+
+class _MoreAxes(Exception):
+    """A traced value varies over axes that the attempt did not expect."""
+
+
+def _agreeing(build: Callable[[Callable[[Any], Any]], State], known: Any = ()) -> State:
+    """`build(match)`, where `match` makes whatever it is given vary over the same axes.
+
+    The first guess at the axes is nearly always right. Tracing ahead to find them would instead
+    double the time for each level of nesting.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return build(lambda tree: tree)
+
+    def attempt(axes: Axes) -> State:
+        def match(tree: Any) -> Any:
+            if not (found := _varying_axes(tree)) <= axes:
+                raise _MoreAxes(axes | found)
+            return _vary(tree, axes)
+
+        try:
+            return build(match)
+        except _MoreAxes as more:
+            wider = more.args[0]
+        return attempt(wider)
+
+    return attempt(_varying_axes(known))
+
+
+def _vary(tree: State, axes: Axes) -> State:
     def mark(leaf: Any) -> Any:
-        missing = axes - jax.typeof(leaf).manual_axis_type.varying
+        missing = axes - _varying_axes(leaf)
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def vary_like(tree: State, other: Any) -> State:
-    """Mark every leaf as varying over each mesh axis that a leaf of `other` varies over."""
-    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(other))
-    return vary(tree, frozenset().union(*(kind.varying for kind in kinds)))
-
-
-def _varying_axes(compute: Callable[[], Any]) -> frozenset[Any]:
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
-    outputs = jax.make_jaxpr(compute)().out_avals
-    return frozenset().union(*(output.manual_axis_type.varying for output in outputs))
+def _varying_axes(tree: Any) -> Axes:
+    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds))

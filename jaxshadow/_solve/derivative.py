@@ -5,7 +5,7 @@ the face; within it, by one linear solve with the Hessian. The steps that found 
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,14 @@ from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._solve.models import Model
 
+Pair = tuple[Array, Array]
 Data = tuple[Model, AbstractPolytope]
 Outcome = tuple[Array, Array, Face, Array]
 """The point, its value, a face near it, and the status."""
 
 
 @jax.custom_jvp
-def with_derivatives(data: Data, outcome: Outcome) -> tuple[Array, Array]:
+def with_derivatives(data: Data, outcome: Outcome) -> Pair:
     """The point and the value, as differentiable functions of the objective and the set.
 
     With no answer (`INFEASIBLE`, `NONFINITE`) the derivatives are 0. With a point that did not
@@ -35,14 +36,34 @@ def with_derivatives(data: Data, outcome: Outcome) -> tuple[Array, Array]:
 
 
 @functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
-def _with_derivatives_jvp(
-    primals: tuple[Data, Outcome], tangents: Any
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (model, polytope), (_, _, hint, status) = primals
-    x, value = with_derivatives(*primals)
+def _with_derivatives_jvp(primals: tuple[Data, Outcome], tangents: Any) -> tuple[Pair, Pair]:
+    data, (x, value, hint, status) = primals[0], lax.stop_gradient(primals[1])
+    face, length, landed = _final_face(*lax.stop_gradient(data), finite_or_zero(x), hint)
     has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
+    solution = _Solution(x, value, face, length, has_answer, succeeded(status) & succeeded(landed))
+    return _on_face_jvp((data, solution), tangents)
+
+
+class _Solution(NamedTuple):
+    x: Array
+    value: Array
+    face: Face
+    length: Array
+    has_answer: Array
+    is_sound: Array
+
+
+@jax.custom_jvp
+def _on_face(data: Data, solution: _Solution) -> Pair:
+    """`with_derivatives` once the face is known, so that higher orders do not search again."""
+    return solution.x, solution.value
+
+
+@functools.partial(_on_face.defjvp, symbolic_zeros=True)
+def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, Pair]:
+    (model, polytope), (_, _, face, length, has_answer, is_sound) = primals
+    x, value = _on_face(*primals)
     point = finite_or_zero(x)
-    face, length, landed = _final_face(*lax.stop_gradient((model, polytope, point)), hint)
 
     leaves, structure = jax.tree.flatten(primals[0])
     # Selecting at both ends keeps a failed row's NaNs from the parameters that it shares.
@@ -52,7 +73,7 @@ def _with_derivatives_jvp(
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def optimality(changed: dict[int, Array]) -> tuple[tuple[Array, Array], Array]:
+    def optimality(changed: dict[int, Array]) -> tuple[Pair, Array]:
         model, polytope = jax.tree.unflatten(
             structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
         )
@@ -77,7 +98,6 @@ def _with_derivatives_jvp(
     total = jnp.zeros_like(value)
     for tangent in moving.values():
         total += inner(probe(tangent), tangent).astype(x.dtype)
-    is_sound = succeeded(status) & succeeded(landed)
     x_shift, value_shift = (
         jnp.where(has_answer, _spoil_unless(is_sound, tangent, total), 0)
         for tangent in (across + within, value_shift)
