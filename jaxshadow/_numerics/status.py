@@ -45,7 +45,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "An input, or the objective or its gradient at the start, is NaN or infinite. Check the "
-        "data, or pass an x0 at which the objective and its gradient are finite."
+        "data, or pass an x0 at which the objective and its gradient are finite. A layer's "
+        "metric that is not positive definite gives this too."
     ),
     Status.STALLED: (
         "Progress stopped before the tolerance was met. Either tol is below what this dtype can "

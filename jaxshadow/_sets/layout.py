@@ -41,11 +41,10 @@ class Layout(NamedTuple):
         batch = array.shape[: array.ndim - len(self.polytope.shape)]
         leaves, structure = jax.tree.flatten(self.template)
         if len(leaves) == 1:
-            return structure.unflatten([array.reshape(batch + leaves[0].shape)])
+            return jax.tree.unflatten(structure, [array.reshape(batch + leaves[0].shape)])
         pieces = jnp.split(array, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-        return structure.unflatten(
-            piece.reshape(batch + leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)
-        )
+        shaped = [p.reshape(batch + leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
 
     def unpack(self, array: Array) -> Point:
         return jax.tree.map(

@@ -56,7 +56,7 @@ class Product(AbstractPolytope):
                 is_leaf=_is_list_of_numbers,
             )
 
-        structure = jax.tree.structure(self.tree, is_leaf=_is_part)
+        structure: Any = jax.tree.structure(self.tree, is_leaf=_is_part)
         try:
             structure.flatten_up_to(point)
         except (TypeError, ValueError) as error:

@@ -1,7 +1,8 @@
 """The loop behind every solver: steps, certificates, the status and the history.
 
 Steps run until a cheap sign says that a certificate may pass: the gap, where each step has it, or
-else the fall in the solver's own slope by the factor that the last certificate missed by.
+else the fall in the solver's own slope by the factor that the last certificate missed by. In case
+the sign is lost in rounding, certificates also come at widening intervals.
 """
 
 from typing import Any, NamedTuple
@@ -64,6 +65,8 @@ class Run(NamedTuple):
     first_excess: Array
     reference: Array
     """The slope just after the last certificate; 0 until it is known."""
+    certified: Array
+    """The step of the last certificate."""
     calm: Array
     """The number of steps in a row that hardly moved the point."""
     status: Array
@@ -111,6 +114,7 @@ class Driver:
             excess=infinity,
             first_excess=infinity,
             reference=zero,
+            certified=jnp.int32(0),
             calm=jnp.int32(0),
             status=first_failure(
                 (~succeeded(status), status), (~start.is_finite, Status.NONFINITE)
@@ -163,6 +167,9 @@ class Driver:
         elif self.uses_gap:
             gap = run.position.gap
             promising = jnp.where(jnp.isfinite(gap), gap <= self.settings.tol, promising)
+        promising |= jnp.isinf(step.slope) | (
+            steps - run.certified > _PATIENCE + run.certified // 2
+        )
         if self.bar is not None:
             excess = run.excess * step.slope / run.reference
             self.bar.update(
@@ -208,6 +215,7 @@ class Driver:
                 is_start & (self.bar is not None), verdict.excess, run.first_excess
             ),
             reference=jnp.zeros_like(run.reference),
+            certified=run.steps,
             status=jnp.where(passed, as_status(Status.SUCCESS), failure),
             is_due=jnp.asarray(False),
             is_done=passed | ~succeeded(failure),

@@ -34,7 +34,7 @@ class Step(NamedTuple):
     face: Face
     state: Any
     slope: Array
-    """Any measure that shrinks in proportion to the shadow. It times the certificates."""
+    """Any measure that shrinks in proportion to the shadow, or `inf` to ask for a certificate."""
     counts: Array
     """From `tally`."""
     status: Array

@@ -33,6 +33,8 @@ MAX_VARIABLES = 2500
 _MAX_STEPS = 200
 _PATIENCE = 40  # Steps without a gain: while far from a solution, and once within half the digits.
 _FINAL_PATIENCE = 5
+_MAX_FAILURES = 12
+_LEAD = 1e-3  # The regularization falls this far ahead of the complementarity, so it never lags.
 _SOLVES = 3  # One solve with the factor, and two refinements.
 _TO_BOUNDARY = 0.995
 
@@ -47,7 +49,8 @@ class _Variables(NamedTuple):
 class _Search(NamedTuple):
     point: _Variables
     regularization: Array
-    least_regularization: Array
+    failures: Array
+    """Of the factorization, which each make the next one more cautious."""
     best: Array
     best_error: Array
     idle: Array
@@ -63,13 +66,16 @@ def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
         is_close = search.best_error < tolerances.half_precision(dtype)
         patience = jnp.where(is_close, _FINAL_PATIENCE, _PATIENCE)
         improvable = (search.best_error > 2 * tolerances.rounding(dtype)) & (search.idle < patience)
-        return improvable & (search.steps < _MAX_STEPS) & (search.least_regularization < 1)
+        return improvable & (search.steps < _MAX_STEPS) & (search.failures < _MAX_FAILURES)
 
     def advance(search: _Search) -> _Search:
         is_first = search.steps == 0
-        regularization = jnp.minimum(search.regularization, _complementarity(program, search.point))
-        regularization = jnp.maximum(regularization, search.least_regularization)
-        point = _newton_step(program, search.point, regularization, is_first)
+        failures = search.failures.astype(dtype)
+        least = tolerances.negligible(dtype) * 10 ** jnp.maximum(failures - 2, 0)
+        regularization = _LEAD * _complementarity(program, search.point)
+        regularization = jnp.maximum(jnp.minimum(search.regularization, regularization), least)
+        inflation = tolerances.epsilon(dtype) * (4 ** jnp.minimum(failures, 3) - 1)
+        point = _newton_step(program, search.point, regularization, inflation, is_first)
         error = _error(program, point)
         # Rounding, or a Hessian that is slightly indefinite, can break the factorization.
         is_sound = jnp.isfinite(error) & all_finite(point.slacks)
@@ -77,9 +83,7 @@ def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
         return _Search(
             point=select(is_sound, point, search.point),
             regularization=regularization,
-            least_regularization=jnp.where(
-                is_sound, search.least_regularization, 10 * regularization
-            ),
+            failures=search.failures + (~is_sound).astype(jnp.int32),
             best=jnp.where(better, point.x, search.best),
             best_error=jnp.where(better, error, search.best_error),
             idle=jnp.where(
@@ -96,7 +100,7 @@ def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
             origin, jnp.zeros_like(program.targets), ones * program.is_limited.astype(dtype), ones
         ),
         regularization=jnp.asarray(tolerances.gross(dtype), dtype),
-        least_regularization=jnp.asarray(tolerances.negligible(dtype), dtype),
+        failures=jnp.int32(0),
         best=origin,
         best_error=jnp.asarray(jnp.inf, dtype),
         idle=jnp.int32(0),
@@ -134,7 +138,7 @@ def _error(program: Program, point: _Variables) -> Array:
 
 
 def _newton_step(
-    program: Program, point: _Variables, regularization: Array, is_first: Array
+    program: Program, point: _Variables, regularization: Array, inflation: Array, is_first: Array
 ) -> _Variables:
     """One predictor and corrector. The first step is taken whole, then moved into the interior."""
     x, prices, multipliers, slacks = point
@@ -148,6 +152,8 @@ def _newton_step(
         + matmul(program.inequalities.T, rows[:, None] * program.inequalities)
         + matmul(program.equalities.T, program.equalities) / regularization
     )
+    # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
+    normal += jnp.diag(inflation * jnp.diag(normal))
     factor = lax.linalg.cholesky(normal, symmetrize_input=False)
     imbalance = matmul(program.hessian, x) + program.linear + program.force(prices, multipliers)
     missing = program.targets - matmul(program.equalities, x)
