@@ -10,10 +10,9 @@ Nothing rests on the guess: the solver projects it, and certifies the result.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
-from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics import control, lapack, tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
     count,
@@ -154,7 +153,7 @@ def _newton_step(
     )
     # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
     normal += jnp.diag(inflation * jnp.diag(normal))
-    factor = lax.linalg.cholesky(normal, symmetrize_input=False)
+    factor = lapack.cholesky(normal)
     imbalance = matmul(program.hessian, x) + program.linear + program.force(prices, multipliers)
     missing = program.targets - matmul(program.equalities, x)
     spare = jnp.where(limited, program.limits - program.sides(x) - slacks, 0)
@@ -168,7 +167,7 @@ def _newton_step(
             off = (missing - matmul(program.equalities, change.x)) / regularization + change.prices
             over = weights * (spare - products / divisors - program.sides(change.x))
             over += change.multipliers
-            move = cho_solve((factor, True), left + program.force(off, over))
+            move = lapack.solve_factored(factor, left + program.force(off, over))
             return change._replace(
                 x=change.x + move,
                 prices=change.prices + matmul(program.equalities, move) / regularization - off,
