@@ -231,6 +231,14 @@ def test_solve_and_its_derivative_in_the_sums():
     assert_allclose(tangent, (expected(1e-6) - expected(-1e-6)) / 2e-6, atol=1e-6)
 
 
+def test_a_batch_never_reaches_lapack_as_one():
+    """Two batched factorizations at once can hang XLA's CPU runtime."""
+    project = jax.jit(lambda y: js.project(js.Birkhoff(3), y))
+    program = project.trace(np.zeros((7, 3, 3))).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in program.splitlines() if "@lapack" in line]
+    assert calls and not any("tensor<7x" in line for line in calls)
+
+
 def test_only_birkhoff_suits_dicg():
     assert js.Birkhoff(3).is_standard_form
     assert not js.Transport([1, 2], [1.5, 1.5]).is_standard_form

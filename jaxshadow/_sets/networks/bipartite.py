@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul, probe
+from jaxshadow._numerics.lapack import cholesky, solve_factored
 from jaxshadow._sets.networks.graph import Balance, Connection, Graph, Shifted, support_of
 
 
@@ -93,7 +93,7 @@ class Bipartite(Graph):
         totals = jnp.sum(paths, axis=1) * (1 + tolerances.accumulated(dtype))
         paths = jnp.where(first[:, None] | first[None, :], 0, paths)
         reduced = jnp.where(diagonal, jnp.where(first | (totals == 0), 1, totals)[:, None], -paths)
-        return _Factor(links, degrees, jnp.linalg.cholesky(reduced, symmetrize_input=False))
+        return _Factor(links, degrees, cholesky(reduced))
 
     def laplacian(self, factor: _Factor, potentials: Array) -> Array:
         longer, shorter = self._split(potentials)
@@ -103,7 +103,7 @@ class Bipartite(Graph):
     def precondition(self, factor: _Factor, inflow: Array) -> Array:
         longer, shorter = self._split(inflow)
         reduced = shorter + matmul(longer / factor.degrees, factor.links)
-        shorter = cho_solve((factor.cholesky, True), reduced.at[0].set(0))
+        shorter = solve_factored(factor.cholesky, reduced.at[0].set(0))
         return self._join((longer + matmul(factor.links, shorter)) / factor.degrees, shorter)
 
     def _split(self, values: Array) -> tuple[Array, Array]:

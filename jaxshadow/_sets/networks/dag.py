@@ -4,6 +4,7 @@ A sweep is a loop with a scalar body, so neither its program nor its cost depend
 how wide the graph is.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -111,7 +112,7 @@ class Dag(Graph):
 
     def factor(self, support: Array, basis: Array, dtype: DTypeLike) -> _Factor:
         """List the edges that can carry flow, so that a solve costs nothing for the others."""
-        return self.batching(lambda *masks: self._factor(*masks, dtype))(support, basis)
+        return self.batching(functools.partial(self._factor, dtype=dtype))(support, basis)
 
     def laplacian(self, factor: _Factor, potentials: Array) -> Array:
         def send(edge: Array, inflow: Array) -> Array:

@@ -57,8 +57,8 @@ class _Route(NamedTuple):
 def cheapest_plan(costs: Array, supply: Array, demand: Array) -> tuple[Array, Array, Array]:
     """A vertex that minimizes ⟨costs, plan⟩, its reduced costs, and whether it was completed."""
     if costs.shape[0] > costs.shape[1]:
-        plan, reduced, completed = cheapest_plan(costs.T, demand, supply)
-        return plan.T, reduced.T, completed
+        amounts, reduced, completed = cheapest_plan(costs.T, demand, supply)
+        return amounts.T, reduced.T, completed
 
     costs = costs - jnp.min(costs, axis=1, keepdims=True)
     costs = costs - jnp.min(costs, axis=0, keepdims=True)
