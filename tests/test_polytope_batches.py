@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -22,7 +23,7 @@ def shapes_in(program):
     """The shape of every array in a traced program."""
     for equation in program.eqns:
         yield from (output.aval.shape for output in equation.outvars)
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from shapes_in(inner)
 
 
@@ -39,12 +40,10 @@ def test_a_very_tall_set():
 
 
 def test_a_batch_shares_the_work_on_its_matrices():
-    inputs = abstract((20, 47), (20,), (13, 47), (101, 13), (101, 47))
+    inputs = abstract((20, 47), (20,), (11, 47), (101, 11), (101, 47))
     shapes = set(shapes_in(jax.make_jaxpr(project_each)(*inputs)))
-    assert {(13, 13), (20, 20)} <= shapes
-    assert not [
-        shape for shape in shapes if shape[-2:] in [(13, 13), (13, 47), (20, 47)] and shape[:-2]
-    ]
+    for shared in [(11, 11), (11, 47), (20, 47)]:
+        assert shared in shapes and (101, *shared) not in shapes
 
 
 def test_a_large_batch_does_not_hold_a_factor_for_each_row():

@@ -20,7 +20,9 @@ def redundant(data, n):
     return A_ub, b_ub, jnp.concatenate([E, zero, -2 * E]), jnp.concatenate([f, zero[0, :1], -2 * f])
 
 
-@pytest.mark.parametrize(("n", "lower"), [(5, -50.0), (16, None)], ids=["tall", "wide"])
+@pytest.mark.parametrize(
+    ("n", "lower", "dtype"), [(5, -50.0, np.float32), (16, None, np.float64)], ids=["tall", "wide"]
+)
 def test_two_orders_of_derivatives_with_dependent_rows(n, lower, dtype):
     rng = np.random.default_rng(0)
     rows, x = rng.standard_normal((3, n)), rng.standard_normal(n)
@@ -62,5 +64,6 @@ def test_one_variable_and_failed_rows():
 
 def test_equalities_and_pinned_entries_hold_even_if_y_already_meets_them():
     polytope = js.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], lower=[0.5, 0, 0], upper=[0.5, 1, 1])
-    jacobian = jax.jit(jax.jacrev(js.project, 1))(polytope, jnp.array([0.5, 0.25, 0.25]))
+    with jax.debug_nans(True):
+        jacobian = jax.jit(jax.jacrev(js.project, 1))(polytope, jnp.array([0.5, 0.25, 0.25]))
     assert_allclose(jacobian, [[0, 0, 0], [0, 0.5, -0.5], [0, -0.5, 0.5]], atol=1e-15)

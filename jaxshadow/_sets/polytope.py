@@ -15,7 +15,7 @@ from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.engine import arguments, linear, quadratic
-from jaxshadow._sets.engine.active_set import Projection, project_from
+from jaxshadow._sets.engine.active_set import project_from
 from jaxshadow._sets.engine.face import Face, bare_face, smallest_face
 from jaxshadow._sets.engine.guess import project_cold
 from jaxshadow._sets.engine.smooth import onto_hull
@@ -87,7 +87,7 @@ class Polytope(AbstractPolytope):
     def find_face(self, y: Array, hint: Face | None = None) -> Landing:
         system = self._reduction.system
         found = project_cold(system, y) if hint is None else project_from(system, y, hint)
-        return found.point, _finite(found), self._verdict(found.point, found.status)
+        return found.point, found.face, self._verdict(found.point, found.status)
 
     def onto_face(self, face: Face, y: Array) -> Array:
         return onto_hull(self._constraints, self._reduction, face, y, linear=False)
@@ -101,7 +101,7 @@ class Polytope(AbstractPolytope):
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         cone, status = tangent_cone(self._reduction.system, x, slack), self._reduction.status
         found = project_cold(cone, v)
-        return found.point, _finite(found), jnp.where(succeeded(status), found.status, status)
+        return found.point, found.face, jnp.where(succeeded(status), found.status, status)
 
     def best_vertex(self, w: Array) -> Array:
         system = self._reduction.system
@@ -190,8 +190,3 @@ class Polytope(AbstractPolytope):
     @property
     def _box(self) -> Box:
         return Box(self._constraints.lower, self._constraints.upper)
-
-
-def _finite(found: Projection) -> Face:
-    """The face, without what overflow in a failed search may have left in it."""
-    return found.face._replace(factor=finite_or_zero(found.face.factor))

@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, select
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.face import Change, Face, Split
@@ -67,27 +69,41 @@ def _lifespan(system: System) -> int:
     return 8 * (system.rows.shape[1] + system.slots) + 64
 
 
+def _relaxed(tight: float, loose: float, attempt: Array, dtype: DTypeLike) -> Array:
+    """A tolerance that starts at rounding, and gives an ill-conditioned face more room."""
+    return jnp.asarray(np.geomspace(tight, loose, _ATTEMPTS), dtype)[attempt]
+
+
 @jax.jit
 def project_from(system: System, target: Array, face: Face) -> Projection:
     """Project `target`, starting from any face. If that face is right, it costs one solve."""
+    dtype = target.dtype
 
     def attempt(state: tuple[Array, Projection]) -> tuple[Array, Projection]:
         number, last = state
-        is_worn = ~last.face.is_factored | (last.face.age >= _lifespan(system)) | (number >= 2)
-        start = control.run_if(is_worn, lambda face: faces.rebuild(system, face), last.face)
+        # The last attempt starts over, lest noise have led to a needlessly ill-conditioned face.
+        is_last = number == _ATTEMPTS - 1
+        start = last.face._replace(used=last.face.used & ~is_last)
+        is_worn = ~start.is_factored | (start.age >= _lifespan(system)) | (number >= 2)
+        start = control.run_if(is_worn, lambda face: faces.rebuild(system, face), start)
+        leeway = _relaxed(
+            tolerances.rounding(dtype), tolerances.negligible(dtype) / 2, number, dtype
+        )
         search = control.while_loop(
             lambda search: search.running,
             lambda search: _step(system, target, search),
-            _begin(target, start),
+            _begin(target, start)._replace(leeway=leeway),
         )
         return number + 1, _certify(system, target, search, number)
 
-    unproved = Projection(target, face, jnp.zeros((), target.dtype), as_status(Status.STALLED))
-    return control.while_loop(
+    unproved = Projection(target, face, jnp.zeros((), dtype), as_status(Status.STALLED))
+    _, end = control.while_loop(
         lambda state: has_status(state[1].status, Status.STALLED) & (state[0] < _ATTEMPTS),
         attempt,
         (jnp.int32(0), unproved),
-    )[1]
+    )
+    # A failed search may have overflowed.
+    return end._replace(face=end.face._replace(factor=finite_or_zero(end.face.factor)))
 
 
 def try_face(system: System, target: Array, face: Face, solve: faces.Solver) -> Projection:
@@ -121,7 +137,7 @@ def _begin(target: Array, face: Face) -> _Search:
 
 def _step(system: System, target: Array, search: _Search) -> _Search:
     search = _choose(system, target, _land(system, target, search, faces.by_factor))
-    return control.cond(search.running, lambda: _pivot(system, target, search), lambda: search)
+    return control.run_if(search.running, lambda search: _pivot(system, target, search), search)
 
 
 def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -> _Search:
@@ -137,15 +153,18 @@ def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -
     noise = tolerances.rounding(dtype) * max_norm(jnp.where(face.sides == 0, target, 0))
     floor = jnp.where(jnp.any(off_origin), 0, noise)
 
-    settled = faces.settle(system, face, start, limits + search.give, system.offsets, floor, solve)
-    point = settled.point
+    # What the rows give is below their rounding, so the move that it causes is found on its own.
+    problem = (start, limits, system.offsets, floor)
+    nudge = (0 * start, search.give, 0 * system.offsets, 0 * floor)
+    settled = faces.settle(system, face, *select(search.is_giving, nudge, problem), solve)
+    point = jnp.where(search.is_giving, start + settled.point, settled.point)
     on_bounds = face.sides.astype(dtype) * (target - point - settled.push)
     fresh = jnp.concatenate([settled.row_weights, on_bounds])
     return search._replace(
         point=point,
-        size=settled.size,
+        size=jnp.where(search.is_giving, search.size, settled.size),
         multipliers=jnp.where(search.repairing, fresh, search.multipliers),
-        given=search.given + jnp.where(search.is_giving, settled.travelled, 0),
+        given=search.given + jnp.where(search.is_giving, settled.size, 0),
     )
 
 
@@ -234,8 +253,8 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
 
     force = search.force + step
     is_holder = jnp.arange(len(multipliers), dtype=jnp.int32) == holder
-    leeway = search.leeway * jnp.where(is_stuck, 4, jnp.where(is_noise, 2 ** (1 / _PATIENCE), 1))
-    gives = search.give - violation / parts.magnification**2 * parts.weights[:slots]
+    leeway = jnp.where(is_noise, 2 ** (1 / _PATIENCE) * search.leeway, search.leeway)
+    leeway = jnp.where(is_stuck, 4 * leeway, leeway)
     is_empty = is_stuck & ~repairing & _proves_empty(system, search, parts, violation, limit)
     return search._replace(
         face=faces.update(system, face, Change(holder, joins, search.entering, search.side, parts)),
@@ -246,7 +265,7 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
         entering=jnp.where(moves & ~joins, search.entering, -1),
         force=jnp.where(moves & ~joins, force, 0),
         is_giving=shares,
-        give=jnp.where(shares, gives, 0),
+        give=-violation / parts.magnification**2 * parts.weights[:slots],
         leeway=leeway,
         steps=search.steps + 1,
         status=first_failure(
@@ -261,8 +280,9 @@ def _first_to_leave(
 ) -> tuple[Array, Array]:
     """The holder whose multiplier reaches 0 first, and the step at which it does."""
     dtype = multipliers.dtype
-    least = jnp.where(parts.is_dependent, tolerances.negligible(dtype), tolerances.rounding(dtype))
-    falls = can_leave & (parts.weights > least * parts.magnification)
+    weights = parts.weights / parts.magnification
+    falls = can_leave & (weights > tolerances.rounding(dtype))
+    falls &= ~parts.is_dependent | (weights > tolerances.negligible(dtype))
     # Among ties, the fastest to fall leaves the best-conditioned face.
     padded = divide(multipliers + tolerances.epsilon(dtype) * scale, parts.weights)
     steps = jnp.where(falls, divide(multipliers, parts.weights), jnp.inf)
@@ -274,12 +294,14 @@ def _proves_empty(
     system: System, search: _Search, parts: Split, violation: Array, limit: Array
 ) -> Array:
     """Farkas's lemma: constraints whose normals cancel have limits that clearly do not."""
-    face, point, dtype = search.face, search.point, violation.dtype
+    face, dtype = search.face, violation.dtype
     bounds = faces.at_bounds(face, system.lower, system.upper, 0.0)
     limits = jnp.concatenate([faces.held_limits(system, face), bounds])
     terms = jnp.abs(limit) + max_norm(parts.weights * limits)
     noise = 4 * tolerances.rounding(dtype) * search.size * parts.magnification
-    noise += matmul(jnp.abs(parts.direction), jnp.abs(point))
+    # What keeps the normals from cancelling exactly could make up the difference further on.
+    wrong_way = jnp.where(_can_leave(system, face), jnp.maximum(parts.weights, 0), 0)
+    noise += jnp.sum(jnp.concatenate([jnp.abs(parts.direction), wrong_way])) * search.size
     return violation > tolerances.negligible(dtype) * terms + noise
 
 
@@ -293,14 +315,11 @@ def _certify(system: System, target: Array, search: _Search, attempt: Array) -> 
     unexplained = target - point - matmul(on_rows, faces.in_slots(face, system.rows))
     unexplained -= face.sides.astype(dtype) * on_bounds
     unexplained -= matmul(matmul(system.basis, unexplained), system.basis)
-    # The first attempts must be right to rounding. An ill-conditioned face gets more room.
-    progress = attempt.astype(dtype) / (_ATTEMPTS - 1)
     tight = 4 * tolerances.rounding(dtype)
-    allowed = tight * (strain + size * (tolerances.half_precision(dtype) / tight) ** progress)
-    allowed += jnp.minimum(search.given, tolerances.gross(dtype) * size)
+    allowed = size * _relaxed(tight, tolerances.half_precision(dtype), attempt, dtype)
+    allowed += jnp.minimum(tight * strain + search.given, tolerances.gross(dtype) * size)
 
-    leeway = tight * (4 * tolerances.negligible(dtype) / tight) ** progress
-    leeway = jnp.maximum(leeway, 4 * search.leeway)
+    leeway = 4 * search.leeway
     violations = _violations(
         system, point, system.is_equality | faces.held_rows(system, face), leeway
     )

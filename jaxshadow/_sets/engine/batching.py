@@ -84,7 +84,8 @@ class _Batch:
 
     def __init__(self, size: int, is_batched: Any, arguments: tuple[Any, ...]) -> None:
         self.size = size
-        self.leaves, self.structure = jax.tree.flatten(arguments)
+        self.leaves = jax.tree.leaves(arguments)
+        self.structure: Any = jax.tree.structure(arguments)
         self.flags = jax.tree.leaves(is_batched)
         self.rows = [leaf for leaf, flag in zip(self.leaves, self.flags, strict=True) if flag]
         self.axes = self.structure.unflatten([0 if flag else None for flag in self.flags])

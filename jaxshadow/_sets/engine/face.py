@@ -96,11 +96,13 @@ def by_iteration(system: System, face: Face, errors: Array, allowed: Array) -> A
 
 
 def by_either(system: System, face: Face, errors: Array, allowed: Array) -> Array:
-    """For a face that may have no factor. The iteration takes no step if it has one."""
-    weights = by_factor(system, face, errors, allowed)
+    """For a face that may have no factor. The method that no row of a batch needs is free."""
     if not system.may_skip_factor:
-        return weights
-    return weights + by_iteration(system, face, jnp.where(face.is_factored, 0, errors), allowed)
+        return by_factor(system, face, errors, allowed)
+    weights = by_iteration(system, face, jnp.where(face.is_factored, 0, errors), allowed)
+    return control.run_if(
+        face.is_factored, lambda none: by_factor(system, face, errors + none, allowed), weights
+    )
 
 
 class Settled(NamedTuple):
@@ -112,7 +114,6 @@ class Settled(NamedTuple):
     """That combination of rows, on all entries."""
     row_errors: Array
     basis_errors: Array
-    travelled: Array
     distance: Array
     """The length of the last correction."""
     unfinished: Array
@@ -158,7 +159,6 @@ def settle(
             point=last.point - move,
             row_weights=last.row_weights + weights,
             push=last.push + push,
-            travelled=last.travelled + distance,
             distance=distance,
             unfinished=distance < last.distance / 2,
         )
@@ -171,7 +171,6 @@ def settle(
         push=jnp.zeros_like(start),
         row_errors=none,
         basis_errors=offsets,
-        travelled=zero,
         distance=jnp.asarray(jnp.inf, dtype),
         unfinished=jnp.asarray(True),
     )

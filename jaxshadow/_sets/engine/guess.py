@@ -16,6 +16,7 @@ from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.active_set import Projection, project_from, try_face
 from jaxshadow._sets.engine.batching import in_chunks, with_shortcut
+from jaxshadow._sets.engine.cholesky import inverse_cholesky
 from jaxshadow._sets.engine.face import Face
 from jaxshadow._sets.engine.iterative import is_well_conditioned
 from jaxshadow._sets.engine.system import System
@@ -80,7 +81,7 @@ def _splitting(system: System) -> _Splitting:
 
     shift = 1 / _penalty(system) + system.has_bounds
     short = rows.T if system.is_tall else rows
-    factor = _inverse_cholesky(matmul(short, short.T) + shift * jnp.eye(len(short), dtype="f"))
+    factor = inverse_cholesky(matmul(short, short.T) + shift * jnp.eye(len(short), dtype="f"))
     solved = matmul(matmul(factor.T, factor), short)
     spread = solved if system.is_tall else solved.T
     return _Splitting(weights, rows, spread, matmul(rows, spread) if count <= 2 * n else None)
@@ -141,15 +142,8 @@ def _factor(system: System, face: Face) -> Face:
         loose = jnp.where((face.sides == 0)[None, :], rows, 0) if system.has_bounds else rows
         gram = matmul(loose, rows.T)
     both = face.used[:, None] & face.used[None, :]
-    factor = _inverse_cholesky(jnp.where(both, gram, jnp.eye(system.slots, dtype=dtype)))
+    factor = inverse_cholesky(jnp.where(both, gram, jnp.eye(system.slots, dtype=dtype)))
     # The error in T'T is about the rounding of the Gram matrix, times the size of its inverse.
     entries = factor.ravel()
     is_sound = tolerances.epsilon(dtype) * matmul(entries, entries) <= tolerances.gross(dtype)
     return face._replace(factor=jnp.where(both & is_sound, factor, 0), is_factored=is_sound)
-
-
-def _inverse_cholesky(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor; NaN if the matrix is not positive definite."""
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, matmul, max_norm
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.face import Face
@@ -20,6 +20,9 @@ def onto_hull(
     constraints: Constraints, reduction: Reduction, face: Face, y: Array, linear: bool
 ) -> Array:
     """Project `y` onto the face's affine hull or, if `linear`, onto that hull's directions."""
+    # In shard_map, all that a linear solve closes over must vary over the same mesh axes.
+    inputs = constraints, reduction, face, y
+    constraints, reduction, face, y = control.vary_like(inputs, inputs)
     # The answer does not depend on the rows' scales, so they may be held constant.
     unit = scale_rows(constraints, reduction.ub_scales, reduction.eq_scales)
     rows, limits = stack_rows(unit, reduction.keeps_equalities)
