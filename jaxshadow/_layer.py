@@ -138,6 +138,7 @@ def _project_in(
     metric: Metric, prepared: AbstractPolytope, y: Array, is_spoiled: Array
 ) -> tuple[Array, Array]:
     is_spoiled, y = is_spoiled | ~all_finite(y), finite_or_zero(y)
+    y = control.vary_like(y, (metric, prepared))
     settings = Settings(tol=None, max_steps=_MAX_STEPS, history_length=0, progress=False)
     result = minimize(DistanceModel(metric, y), prepared, is_spoiled, y, ShadowCG(), settings)
     return attach(result.x, result.x, result.status), result.status

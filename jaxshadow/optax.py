@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxshadow._geometry.projection import prepare, project_row
 from jaxshadow._numerics.algebra import cast, with_value
-from jaxshadow._numerics.sharding import automatic
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
 
@@ -115,9 +114,7 @@ def _feasible_update(polytope: AbstractPolytope, params: Point, updates: Point, 
         return jax.tree.map(with_value, layout.unpack(target - start), exact)
 
     rows = {name: polytope._as_point(params, name), "updates": polytope._as_point(updates, name)}
-    return automatic(
-        lambda polytope, rows: map_rows(on_row, polytope, **rows), polytope, rows, like=rows[name]
-    )
+    return map_rows(on_row, polytope, **rows)
 
 
 def _rounded(values: Array, like: jax.ShapeDtypeStruct) -> Array:

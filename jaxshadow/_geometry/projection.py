@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, with_value, without_nans
-from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face, Landing, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
@@ -46,7 +45,7 @@ def _project(polytope: AbstractPolytope, y: Point) -> tuple[Point, Array]:
         x, status = project_row(prepared, y, had_nans)
         return layout.unpack(x), status
 
-    return automatic(lambda polytope, y: map_rows(on_row, polytope, y=y), polytope, y, like=y)
+    return map_rows(on_row, polytope, y=y)
 
 
 def project_row(prepared: AbstractPolytope, y: Array, had_nans: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -51,10 +52,18 @@ def scan(
 def cond(
     condition: ArrayLike, chosen: Callable[[], State], otherwise: Callable[[], State]
 ) -> State:
-    """A conditional. Under `vmap` both branches run; see `run_if`."""
+    """A conditional, for code that is not differentiated.
+
+    Under `vmap` both branches run, each on one copy per row of all that it uses; see `run_if`.
+    """
+    if varying_axes(condition):
+        # Those copies would vary over the mesh, which the traced branches do not expect.
+        kinds = jax.eval_shape(otherwise)
+        result = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
+        result = run_if(jnp.asarray(condition), lambda _: chosen(), result)
+        return run_if(jnp.logical_not(condition), lambda _: otherwise(), result)
     return _agreeing(
-        lambda match: lax.cond(condition, lambda: match(chosen()), lambda: match(otherwise())),
-        known=condition,
+        lambda match: lax.cond(condition, lambda: match(chosen()), lambda: match(otherwise()))
     )
 
 
@@ -67,7 +76,18 @@ def run_if(condition: Array, update: Callable[[State], State], state: State) -> 
 
 def vary_like(tree: State, other: Any) -> State:
     """Mark every leaf as varying over each mesh axis that a leaf of `other` varies over."""
-    return _vary(tree, _varying_axes(other))
+    return _vary(tree, varying_axes(other))
+
+
+def vary_with(tree: State, compute: Callable[[], Any]) -> State:
+    """`vary_like(tree, compute())`, without running it.
+
+    A point must vary like its objective: else JAX sums the gradient there over the devices.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    kinds = (kind.manual_axis_type for kind in jax.make_jaxpr(compute)().out_avals)
+    return _vary(tree, frozenset().union(*(kind.varying for kind in kinds)))
 
 
 class _MoreAxes(Exception):
@@ -85,7 +105,7 @@ def _agreeing(build: Callable[[Callable[[Any], Any]], State], known: Any = ()) -
 
     def attempt(axes: Axes) -> State:
         def match(tree: Any) -> Any:
-            if not (found := _varying_axes(tree)) <= axes:
+            if not (found := varying_axes(tree)) <= axes:
                 raise _MoreAxes(axes | found)
             return _vary(tree, axes)
 
@@ -95,17 +115,18 @@ def _agreeing(build: Callable[[Callable[[Any], Any]], State], known: Any = ()) -
             wider = more.args[0]
         return attempt(wider)
 
-    return attempt(_varying_axes(known))
+    return attempt(varying_axes(known))
 
 
 def _vary(tree: State, axes: Axes) -> State:
     def mark(leaf: Any) -> Any:
-        missing = axes - _varying_axes(leaf)
+        is_number = isinstance(leaf, (Array, np.ndarray, np.generic, int, float))
+        missing = axes - varying_axes(leaf) if is_number else None
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def _varying_axes(tree: Any) -> Axes:
+def varying_axes(tree: Any) -> Axes:
     kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
     return frozenset().union(*(kind.varying for kind in kinds))

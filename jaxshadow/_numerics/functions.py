@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshadow._numerics import sharding
+from jaxshadow._numerics.algebra import is_floating
 from jaxshadow._numerics.record import Record, static
 
 
@@ -54,7 +57,24 @@ class Closed(Record):
         self.program = traced.jaxpr
 
     def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program, self.constants, x)[0]
+        return sharding.evaluate(self.program, self.constants, x)
+
+
+def real_result(value: Any, name: str, x: Array) -> Array:
+    """What a user's function returned, as a scalar in the dtype of its point."""
+    if not isinstance(value, Array | int | float) and not is_floating(value):
+        raise TypeError(
+            f"{name} must return one real number, but returned a {type(value).__name__}."
+        )
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"{name} must return a scalar, of shape (), but returned shape {value.shape}. "
+            "Reduce it with jnp.sum, or use jax.vmap(solve) for separate problems."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, but returned dtype {value.dtype}.")
+    return value.astype(x.dtype)
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxshadow._numerics.algebra import cast, is_floating
 from jaxshadow._numerics.inputs import result_dtype, working_dtype
+from jaxshadow._numerics.sharding import automatic
 
 Point = Any
 """An array, or for a `Product` a pytree of arrays."""
@@ -69,6 +70,14 @@ def map_rows(compute: Callable[..., Any], polytope: Arrangeable, **points: Point
 
     The set is not batched, so work that depends on it alone is done once.
     """
+
+    def on_arrays(polytope: Arrangeable, values: list[Point]) -> Any:
+        return _map_rows(compute, polytope, dict(zip(points, values, strict=True)))
+
+    return automatic(on_arrays, polytope, list(points.values()), like=points)
+
+
+def _map_rows(compute: Callable[..., Any], polytope: Arrangeable, points: dict[str, Point]) -> Any:
     batches = {name: polytope._batch_shape(point, name) for name, point in points.items()}
     _require_alike(points, batches)
     batch = jnp.broadcast_shapes(*batches.values())

@@ -13,8 +13,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshadow._geometry.projection import land
+from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, max_norm, norm, probe
 from jaxshadow._numerics.conjugate_gradients import solve_within
+from jaxshadow._numerics.functions import Closed
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._solve.models import Model
@@ -25,18 +27,28 @@ Outcome = tuple[Array, Array, Face, Array]
 """The point, its value, a face near it, and the status."""
 
 
-@jax.custom_jvp
 def with_derivatives(data: Data, outcome: Outcome) -> Pair:
     """The point and the value, as differentiable functions of the objective and the set.
 
     With no answer (`INFEASIBLE`, `NONFINITE`) the derivatives are 0. With a point that did not
     converge they are NaN, unless its cotangent is 0, so that it can be masked out.
     """
+
+    # In shard_map each device gets a copy of its own, to mask before gradients are summed. The
+    # constants of a traced function cannot change their type.
+    def own(node: Any) -> Any:
+        return node if isinstance(node, Closed) else control.vary_like(node, outcome)
+
+    return _near_face(jax.tree.map(own, data, is_leaf=lambda n: isinstance(n, Closed)), outcome)
+
+
+@jax.custom_jvp
+def _near_face(data: Data, outcome: Outcome) -> Pair:
     return outcome[0], outcome[1]
 
 
-@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
-def _with_derivatives_jvp(primals: tuple[Data, Outcome], tangents: Any) -> tuple[Pair, Pair]:
+@functools.partial(_near_face.defjvp, symbolic_zeros=True)
+def _near_face_jvp(primals: tuple[Data, Outcome], tangents: Any) -> tuple[Pair, Pair]:
     data, (x, value, hint, status) = primals[0], lax.stop_gradient(primals[1])
     face, length, landed = _final_face(*lax.stop_gradient(data), finite_or_zero(x), hint)
     has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
@@ -55,7 +67,7 @@ class _Solution(NamedTuple):
 
 @jax.custom_jvp
 def _on_face(data: Data, solution: _Solution) -> Pair:
-    """`with_derivatives` once the face is known, so that higher orders do not search again."""
+    """`_near_face` once the face is known, so that higher orders do not search again."""
     return solution.x, solution.value
 
 
@@ -68,7 +80,7 @@ def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, 
     leaves, structure = jax.tree.flatten(primals[0])
     # Selecting at both ends keeps a failed row's NaNs from the parameters that it shares.
     moving = {
-        index: jnp.where(has_answer, tangent, 0)
+        index: _keep_if(has_answer, tangent)
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
@@ -109,7 +121,7 @@ def _final_face(
     model: Model, polytope: AbstractPolytope, x: Array, hint: Face
 ) -> tuple[Face, Array, Array]:
     """The face that the gradient presses x against, a λ in the problem's units, and a status."""
-    test = probe(x)
+    test = control.vary_like(probe(x), x)
     gradient, image = map(finite_or_zero, jax.jvp(jax.grad(model.value), (x,), (test,)))
     size = jnp.where(max_norm(x) > 0, max_norm(x), 1)
     length = divide(1.0, jnp.maximum(norm(image) / norm(test), max_norm(gradient) / size), 1)
@@ -120,6 +132,11 @@ def _final_face(
     normal = divide(-gradient - shadow, max_norm(gradient))
     _, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
     return face, length, status
+
+
+def _keep_if(has_answer: Array, tangent: Array) -> Array:
+    is_own = control.varying_axes(has_answer) <= control.varying_axes(tangent)
+    return jnp.where(has_answer, tangent, 0) if is_own else tangent
 
 
 def _spoil_unless(is_sound: Array, tangent: Array, total: Array) -> Array:

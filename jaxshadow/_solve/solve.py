@@ -12,6 +12,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, cast, finite_or_zero, is_floating
 from jaxshadow._numerics.functions import Packed
 from jaxshadow._numerics.inputs import as_scalar, as_size, is_traced, require_nonnegative
+from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, arrange
@@ -121,6 +122,24 @@ def minimize(
     settings: Settings,
 ) -> Result:
     """`solve`, for a model and a prepared set whose points are single arrays."""
+
+    def run(data: tuple[Any, ...], tol: Array | None, max_steps: Any) -> Result:
+        model, prepared, had_nans, guess, solver = data
+        limits = settings._replace(tol=tol, max_steps=max_steps)
+        return _minimize(model, prepared, had_nans, guess, solver, limits)
+
+    data = model, prepared, had_nans, guess, solver
+    return automatic(run, data, settings.tol, settings.max_steps)
+
+
+def _minimize(
+    model: Model,
+    prepared: AbstractPolytope,
+    had_nans: Array,
+    guess: Array,
+    solver: AbstractSolver,
+    settings: Settings,
+) -> Result:
     frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
         (model, prepared, guess, solver, settings.tol)
     )
