@@ -106,4 +106,4 @@ def probe(like: Array) -> Array:
     bits = (lax.iota(jnp.uint32, like.size) + jnp.uint32(1)) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     uniform = ((bits ^ (bits >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
-    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).reshape(like.shape)
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).reshape(like.shape)

@@ -62,7 +62,9 @@ def arrange(polytope: Arrangeable, point: Point, name: str, *others: Any) -> Lay
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype if decided else fallback)
 
     dtype = working_dtype(fallback)
-    return Layout(cast(polytope._fit(point, name), dtype), jax.tree.map(describe, point), dtype)
+    # Fitting may broadcast the set's numbers, and may add some.
+    fitted = cast(cast(polytope, dtype)._fit(point, name), dtype)
+    return Layout(fitted, jax.tree.map(describe, point), dtype)
 
 
 def map_rows(compute: Callable[..., Any], polytope: Arrangeable, **points: Point) -> Any:

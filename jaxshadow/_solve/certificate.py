@@ -70,8 +70,8 @@ def judge_by_rounding(
     """
     (x, _, gradient), polytope = position.sample, problem.polytope
     dtype = x.dtype
-    share = jnp.where(is_stalled, tolerances.acceptable(dtype), tolerances.stationary(dtype))
-    share = share.astype(dtype)
+    goal = jnp.asarray(tolerances.stationary(dtype), dtype)
+    share = jnp.where(is_stalled, tolerances.acceptable(dtype), goal)
     # An optimum at 0 has no size of its own, so it is measured against the start.
     size = jnp.maximum(max_norm(x), share * max_norm(problem.start.x))
     size = jnp.maximum(size, 1 / tolerances.huge(dtype))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._geometry.projection import prepare
-from jaxshadow._numerics import tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, cast, finite_or_zero, is_floating
 from jaxshadow._numerics.functions import Packed
 from jaxshadow._numerics.inputs import as_scalar, as_size, is_traced, require_nonnegative
@@ -107,6 +107,9 @@ def _solve(
     guess = prepared.center(layout.dtype) if x0 is None else layout.pack(x0)
     settings = Settings(
         cast(tol, layout.dtype), max_steps.astype(jnp.int32), history_length, progress
+    )
+    guess, args = control.vary_with(
+        (guess, args), lambda: (fun(layout.split(guess), *args), prepared, solver, tol, max_steps)
     )
     model = build_model(fun, args, layout, guess)
     result = minimize(model, prepared, had_nans, guess, cast(solver, layout.dtype), settings)
