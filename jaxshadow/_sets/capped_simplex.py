@@ -72,7 +72,10 @@ class CappedSimplex(AbstractPolytope):
 
     def find_face(self, y: Array, hint: CappedFace | None = None) -> Landing:
         point, face = _shift_to_total(y, jnp.zeros_like(y), self._caps, self.total)
-        return point, face, first_failure((self._is_empty(), Status.INFEASIBLE))
+        # Every level gives the projection for some total, so the right total proves the point.
+        is_off = self.excess(point, 2 * tolerances.accumulated(y.dtype)) > 0
+        status = first_failure((self._is_empty(), Status.INFEASIBLE), (is_off, Status.STALLED))
+        return point, face, status
 
     def onto_face(self, face: CappedFace, y: Array) -> Array:
         entries = jnp.where(face.free, y, jnp.where(face.capped, self._caps, 0))
@@ -139,10 +142,7 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array) -> Arra
         entries = jnp.where(floored, lower, jnp.where(capped, upper, values))
         level = (jnp.sum(entries) - total) / jnp.maximum(undecided, 1)
         level = jnp.where(undecided > 0, level, bracket.level)
-        # Comparing what the two bounds clip away avoids cancellation against the total.
-        shifted = values - level
-        clipped = jnp.where(floored | capped, 0, jnp.clip(shifted, lower, upper) - shifted)
-        surplus = jnp.sum(clipped)
+        surplus = jnp.sum(jnp.clip(values - level, lower, upper)) - total
         return _Bracket(
             low=jnp.where(surplus > 0, level, bracket.low),
             high=jnp.where(surplus < 0, level, bracket.high),
