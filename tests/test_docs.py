@@ -1,0 +1,60 @@
+"""Every code block in the docs and every example in a docstring runs, as it would for a user."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxshadow as js
+from tests.pages import PAGES, ROOT, code_blocks
+
+pytestmark = pytest.mark.lenient
+
+MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jaxshadow.")]
+
+
+@pytest.fixture(autouse=True)
+def default_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False):
+        yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    namespace = {"__name__": "page"}
+    for language, text in code_blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), namespace)
+        else:
+            commands = {line.split("#")[0].strip() for line in text.splitlines()}
+            assert commands <= set((ROOT / ".ci" / "run").read_text().splitlines()), (
+                "CI must run it"
+            )
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+def test_docstring_examples():
+    runner = doctest.DocTestRunner()
+    for name in MODULES:
+        module = importlib.import_module(name)
+        for example in doctest.DocTestFinder().find(
+            module, globs=dict(js=js, jax=jax, jnp=jnp, np=np)
+        ):
+            runner.run(example)
+    assert runner.tries > 50 and runner.failures == 0
+
+
+def test_every_public_name_has_an_example():
+    for module in (js, js.nnx, js.linen, js.optax, js.plot):
+        for name in module.__all__:
+            assert ">>>" in (inspect.getdoc(getattr(module, name)) or ""), name

@@ -1,0 +1,89 @@
+"""The scripts and notebooks run, and show what they say that they show."""
+
+import runpy
+
+import jax
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import lars_path
+
+from benchmarks.problems import VIDEO_OPTIMUM
+from tests.pages import ROOT
+from tests.reference import shared_path
+
+pytestmark = pytest.mark.lenient
+
+
+def script(name):
+    return runpy.run_path(str(ROOT / "examples" / name))["main"]
+
+
+def test_diabetes_lasso(capsys):
+    features, target = load_diabetes(return_X_y=True)
+    path = lars_path(features, target - target.mean(), method="lasso")[2]
+    expected = [np.interp(1000, np.abs(path).sum(axis=0), weights) for weights in path]
+    assert_allclose(script("diabetes_lasso.py")().x, expected, atol=1e-7)
+    assert "Certificate" in capsys.readouterr().out
+
+
+def test_video():
+    result = script("video.py")(shared_path("data/video/aeroplane_data_small.mat"))
+    assert abs(result.value - VIDEO_OPTIMUM) < 1e-11
+
+
+def test_video_names_a_bad_file(tmp_path):
+    (tmp_path / "page.mat").write_text("<html>Not the raw file</html>" * 9)
+    (tmp_path / "empty.mat").touch()
+    scipy.io.savemat(tmp_path / "other.mat", {"A": np.eye(3), "b": np.ones(3)})
+    for name in ("missing", "page", "empty", "other"):
+        with pytest.raises(SystemExit, match=f"{name}.mat"):
+            script("video.py")(tmp_path / f"{name}.mat")
+
+
+@pytest.fixture
+def notebook(monkeypatch, capsys):
+    def run(name, x64=False):
+        book = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
+        nbformat.validate(book)
+        shown, namespace = [], {"__name__": "notebook"}
+        monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf().canvas.draw()))
+        with jax.enable_x64(x64):
+            for cell in book.cells:
+                if cell.cell_type == "code":
+                    exec(cell.source, namespace)
+        plt.close("all")
+        assert shown and "Running on" in capsys.readouterr().out
+        return namespace
+
+    return run
+
+
+def test_tour(notebook):
+    found = notebook("1_tour")
+    assert np.array_equal(np.round(found["results"].x[-1]), found["signal"])
+
+
+def test_hard_constraints(notebook):
+    found = notebook("2_hard_constraints")
+    assert (
+        found["violations"]["projection layer"].max() < 1e-4 < found["violations"]["penalty"].min()
+    )
+    assert found["distances"]["projection layer"].mean() < 0.1
+
+
+def test_sparse_attention(notebook):
+    found = notebook("3_sparse_attention")
+    assert found["accuracy"] > 0.93 and found["used"] < 10
+    assert found["js"].Product(found["sets"]).contains(found["params"])
+
+
+def test_differentiating_solve(notebook):
+    found = notebook("4_differentiating_solve", x64=True)
+    assert_allclose(found["errors"][:, -1].min(), found["path_errors"].min(), rtol=1e-3)
+    alphas = lars_path(found["X"], found["y"], method="lasso")[0][:-1]
+    assert_allclose(found["knots"], 1 / (found["rows"] * alphas))
