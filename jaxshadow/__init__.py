@@ -1,12 +1,9 @@
 """Exact, differentiable optimization over polytopes, in pure JAX."""
 
-from jaxshadow._geometry.curve import Curve
-from jaxshadow._geometry.curve import projection_curve
-from jaxshadow._geometry.flow import Flow
-from jaxshadow._geometry.flow import shadow_flow
+from jaxshadow._geometry.curve import Curve, projection_curve
+from jaxshadow._geometry.flow import Flow, shadow_flow
 from jaxshadow._geometry.projection import project
-from jaxshadow._geometry.shadows import in_face_shadow
-from jaxshadow._geometry.shadows import shadow
+from jaxshadow._geometry.shadows import in_face_shadow, shadow
 from jaxshadow._layer import projection_layer
 from jaxshadow._numerics.status import Status
 from jaxshadow._sets.base import AbstractPolytope
@@ -21,10 +18,8 @@ from jaxshadow._sets.polytope import Polytope
 from jaxshadow._sets.product import Product
 from jaxshadow._sets.simplex import Simplex
 from jaxshadow._sets.stack import Stack
-from jaxshadow._sets.transport import Birkhoff
-from jaxshadow._sets.transport import Transport
-from jaxshadow._solve.objectives import LeastSquares
-from jaxshadow._solve.objectives import Quadratic
+from jaxshadow._sets.transport import Birkhoff, Transport
+from jaxshadow._solve.objectives import LeastSquares, Quadratic
 from jaxshadow._solve.result import Result
 from jaxshadow._solve.solve import solve
 from jaxshadow._solve.solvers.away_frank_wolfe import AwayFrankWolfe
