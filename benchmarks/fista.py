@@ -15,18 +15,21 @@ class State(NamedTuple):
     steps: object
 
 
-def fista(gradient, project, gap, start, lipschitz, tol, max_steps=10_000):
-    """Minimize a quadratic until `gap(x, gradient)` is at most `tol`. Returns x and the steps.
+def fista(gradient, project, gap, start, lipschitz, tol, *, frugal, max_steps=10_000):
+    """Minimize until `gap(x, gradient)` is at most `tol`. Returns x and the gradients used.
 
-    The gradient is affine, so its value at the extrapolated point is extrapolated too, and a
-    step with its stopping test costs one evaluation.
+    A step takes one gradient at the extrapolated point, and one for the stopping test. For a
+    quadratic, the `frugal` form saves the first by extrapolating the gradient too.
     """
 
     def step(state):
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
         weight = (state.momentum - 1) / momentum
         ahead = state.x + weight * (state.x - state.last_x)
-        slope = state.gradient + weight * (state.gradient - state.last_gradient)
+        if frugal:
+            slope = state.gradient + weight * (state.gradient - state.last_gradient)
+        else:
+            slope = gradient(ahead)
         x = project(ahead - slope / lipschitz)
         overshot = jnp.vdot(ahead - x, x - state.x) > 0
         momentum = jnp.where(overshot, 1.0, momentum)
@@ -38,4 +41,4 @@ def fista(gradient, project, gap, start, lipschitz, tol, max_steps=10_000):
         step,
         State(start, first, start, first, jnp.asarray(1.0, start.dtype), 0),
     )
-    return end.x, end.steps
+    return end.x, 1 + end.steps * (1 if frugal else 2)

@@ -64,27 +64,27 @@ def contenders(problem):
     """Each is a function of the data that returns x and its number of gradients."""
     lipschitz = problem.lipschitz()
 
-    def baseline(gradient, *data):
-        x, steps = fista(
-            lambda x: gradient(x, *data),
+    def baseline(*data, frugal):
+        return fista(
+            lambda x: problem.gradient(x, *data),
             problem.project,
             problem.gap,
             jnp.asarray(problem.start),
             lipschitz,
             problem.tol,
+            frugal=frugal,
         )
-        return x, steps + 1
 
     def ours(fun, args):
         result = js.solve(fun, problem.polytope, args=args, tol=problem.tol)
         return result.x, result.counts.gradients, result.gap, result.residual, result.status
 
     return {
-        "FISTA, given L and the gradient's formula": functools.partial(baseline, problem.gradient),
+        "FISTA": functools.partial(baseline, frugal=False),
+        "FISTA, frugal": functools.partial(baseline, frugal=True),
         f"jaxshadow, `{problem.objective.__name__}`": lambda *data: ours(
             problem.objective(*data), ()
         ),
-        "FISTA, given L, with `jax.grad`": functools.partial(baseline, jax.grad(problem.function)),
         "jaxshadow, plain function": lambda *data: ours(problem.function, data),
     }
 
