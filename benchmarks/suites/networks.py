@@ -42,7 +42,6 @@ GRAPHS = {
     "251 layers of 20": lambda: layered(251, 20),
     "11 layers of 100": lambda: layered(11, 100),
     "25,000 layers of 2": lambda: layered(25_000, 2),
-    "grid, 71 × 71": lambda: grid(71),
     "grid, 224 × 224": lambda: grid(224),
 }
 
