@@ -12,7 +12,7 @@ from jaxshadow._geometry.projection import land, prepare
 from jaxshadow._geometry.velocity import Metric, Velocity, euclidean_velocity, metric_velocity
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
-from jaxshadow._numerics.functions import Closed, Packed
+from jaxshadow._numerics.functions import Closed, Packed, real_result
 from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, is_traced, require_nonnegative
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.status import succeeded
@@ -112,7 +112,7 @@ def _follow(
     x0, dtype = layout.pack(x0), layout.dtype
 
     def close(function: Callable[..., Any], name: str, *rest: Any) -> Closed:
-        return Closed(lambda x: _scalar(function(layout.split(x), *rest), name, x), x0)
+        return Closed(lambda x: real_result(function(layout.split(x), *rest), name, x), x0)
 
     objective = close(fun, "fun", *args)
     potential = None if mirror_map is None else close(mirror_map, "mirror_map")
@@ -143,18 +143,6 @@ def _follow(
     )
     points = points.at[order].set(points)[1:].reshape(times.shape + origin.shape)
     return Flow(layout.unpack(points), status)
-
-
-def _scalar(value: Any, name: str, x: Array) -> Array:
-    value = jnp.asarray(value)
-    if value.shape != ():
-        raise ValueError(
-            f"{name} must return a scalar, of shape (), but returned shape {value.shape}. "
-            "Reduce it with jnp.sum."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"{name} must return a real number, but returned dtype {value.dtype}.")
-    return value.astype(x.dtype)
 
 
 @jax.custom_jvp

@@ -116,9 +116,17 @@ def attempt_step(
 
     is_still = stages.spread <= 4 * rounding * (max_norm(x) * mobility + jnp.abs(x))
     is_noise = jnp.abs(velocities[0]) <= noise + 4 * jnp.ptp(velocities, axis=0)
-    # An entry that decays to 0 would never come to rest before it underflowed.
-    has_faded = jnp.abs(x) < tolerances.epsilon(dtype) ** 2 * place.extent * mobility
-    point = polytope.clip(jnp.where(has_faded & (jnp.abs(point) < jnp.abs(x)), 0, point))
+
+    # Projecting an overshoot can lift the point off the constraints that it was following, and
+    # the flow would bounce between them. Going back along the chord keeps them all.
+    chord = length * _combine(jnp.asarray(_TABLEAU[-1], dtype), velocities)
+    inside = jnp.minimum(_room(polytope, x, chord), 1)
+    crossing = polytope.clip(x + inside * chord)
+    bow = (1 - inside) * length * max_norm(velocities[-1] - velocities[0])
+    goes_back = (inside < 1) & (inside * max_norm(chord) > rounding * max_norm(x))
+    goes_back &= (bow <= leeway_at(point)) & ~_is_outside(polytope, crossing)
+    point, length = select(goes_back, (crossing, inside * length), (point, length))
+    point = _settle(polytope, place, point, mobility)
     following = Place(
         x=point,
         carry=jnp.where(point == x + stages.shift, stages.shift - (point - x), 0),
@@ -131,7 +139,7 @@ def attempt_step(
         length=length,
         error=jnp.max(error / allowed, initial=0),
         overshoot=stages.overshoot / (leeway_at(point) + tolerances.tiny(dtype)),
-        inside=_room(polytope, x, stages.shift),
+        inside=inside,
         stiffness=jnp.where(is_telling, divide(turn, apart), 0),
         is_at_rest=jnp.all(is_still & is_noise) | jnp.all(velocities[0] == 0),
         first_status=stages.first.status,
@@ -208,8 +216,22 @@ def _bring_inside(
         keep = (is_rounding & (mobility < tolerances.gross(y.dtype))) | ~succeeded(status)
         return jnp.where(keep, clipped, point), face, status
 
-    is_outside = polytope.excess(clipped, 4 * tolerances.rounding(y.dtype)) > 0
-    return control.run_if(is_outside, project, (clipped, hint, as_status(Status.SUCCESS)))
+    unchanged = clipped, hint, as_status(Status.SUCCESS)
+    return control.run_if(_is_outside(polytope, clipped), project, unchanged)
+
+
+def _is_outside(polytope: AbstractPolytope, x: Array) -> Array:
+    return polytope.excess(x, 4 * tolerances.rounding(x.dtype)) > 0
+
+
+def _settle(polytope: AbstractPolytope, place: Place, point: Array, mobility: Array) -> Array:
+    """Finish the moves that only rounding keeps from their end: at a bound, or in decay to 0."""
+    x, dtype = place.x, point.dtype
+    ahead = point + jnp.sign(point - x) * 2 * tolerances.rounding(dtype) * max_norm(x) * mobility
+    bound = polytope.clip(ahead)
+    has_faded = jnp.abs(x) < tolerances.epsilon(dtype) ** 2 * place.extent * mobility
+    faded = jnp.where(has_faded & (jnp.abs(point) < jnp.abs(x)), 0, point)
+    return jnp.where(bound != ahead, bound, polytope.clip(faded))
 
 
 def _combine(weights: Array, velocities: Array) -> Array:

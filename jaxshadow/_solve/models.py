@@ -14,11 +14,10 @@ from jaxshadow._numerics.algebra import (
     all_finite,
     cast,
     inner,
-    is_floating,
     matmul,
     probe,
 )
-from jaxshadow._numerics.functions import Closed
+from jaxshadow._numerics.functions import Closed, real_result
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
@@ -146,7 +145,9 @@ class LeastSquaresModel(SecondOrderModel):
 def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, x: Array) -> Model:
     """The model of `fun(point, *args)`, for arrays like `x` in the given layout."""
     if not isinstance(fun, Quadratic | LeastSquares):
-        return FunctionModel(Closed(lambda x: _scalar(fun(layout.split(x), *args), x), x))
+        return FunctionModel(
+            Closed(lambda x: real_result(fun(layout.split(x), *args), "fun", x), x)
+        )
     if args:
         raise TypeError(f"{type(fun).__name__} holds its own data, so args must be empty.")
     jax.eval_shape(fun, x)
@@ -157,20 +158,6 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
     if isinstance(fun, Quadratic):
         return QuadraticModel.of(closed, vector)
     return LeastSquaresModel(closed, vector)
-
-
-def _scalar(value: Any, x: Array) -> Array:
-    if not isinstance(value, Array | int | float) and not is_floating(value):
-        raise TypeError(f"fun must return one real number, but returned a {type(value).__name__}.")
-    value = jnp.asarray(value)
-    if value.shape != ():
-        raise ValueError(
-            f"fun must return a scalar, of shape (), but returned shape {value.shape}. "
-            "Reduce it with jnp.sum, or use jax.vmap(solve) for separate problems."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"fun must return a real number, but returned dtype {value.dtype}.")
-    return value.astype(x.dtype)
 
 
 def _dense(operator: Operator, like: Array) -> Array:
