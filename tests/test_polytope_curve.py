@@ -11,6 +11,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
 
 import jaxshadow as js
+from tests.planted import Shape, plant_many
 from tests.reference import Constraints
 
 SMALL = (6, 40)
@@ -113,6 +114,19 @@ def test_a_segment_that_is_neither_shadow_nor_in_face(dtype):
 def test_degenerate_curves_equal_the_projection(make, dtype):
     rng = np.random.default_rng(0)
     check([make(rng) for _ in range(24)], SMALL, dtype, 1e-9 if dtype is np.float64 else 1e-4)
+
+
+def test_a_curve_through_nearly_parallel_rows(dtype):
+    """Along much of it, rows that are not active are within rounding of being so."""
+    rng = np.random.default_rng(0)
+    constraints, ys, xs = plant_many(Shape("", *SMALL, 0, False), "nearly parallel rows", 24)
+    starts = xs + 3 * rng.standard_normal(xs.shape)
+    inputs = constraints["A_ub"], constraints["b_ub"], starts, starts - ys, np.ones((24, 25))
+    curves, points = jax.device_get(trace(*(jnp.asarray(a, dtype) for a in inputs)))
+    assert not curves.status.any()
+    assert_allclose(
+        points[:, 0], xs, atol=(1e-9 if dtype is np.float64 else 1e-3) * np.abs(ys).max()
+    )
 
 
 def test_random_curves_equal_the_projection_and_have_every_kind_of_segment():

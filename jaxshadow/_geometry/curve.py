@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxshadow._geometry.projection import land, prepare
 from jaxshadow._geometry.segments import Kind, classify, next_segment
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, max_norm
+from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, max_norm, select
 from jaxshadow._numerics.inputs import as_array, as_size
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
@@ -19,6 +19,8 @@ from jaxshadow._sets.layout import Point, arrange
 
 # The default buffer holds at most this many numbers, however large a point is.
 _DEFAULT_BUFFER = 2**25
+# After this many predicted breakpoints in a row that were none, the cones are not believed.
+_MAX_DOUBTS = 4
 
 
 class Curve(Record):
@@ -84,11 +86,18 @@ def projection_curve(
     return _trace(polytope, x, w, as_size(max_breakpoints, "max_breakpoints"))
 
 
-class _Walk(NamedTuple):
+class _Position(NamedTuple):
     time: Array
     face: Face
     point: Array
     direction: Array
+
+
+class _Walk(NamedTuple):
+    at: _Position
+    step: Array
+    """How far to go next; `inf` on the last segment."""
+    doubts: Array
     count: Array
     times: Array
     points: Array
@@ -114,7 +123,9 @@ def _trace(polytope: AbstractPolytope, x: Point, w: Point, capacity: int) -> Cur
         times=walk.times,
         points=layout.unpack(points),
         kinds=walk.kinds,
-        final_direction=layout.unpack(jnp.where(succeeded(walk.status), walk.direction, jnp.nan)),
+        final_direction=layout.unpack(
+            jnp.where(succeeded(walk.status), walk.at.direction, jnp.nan)
+        ),
         status=walk.status,
     )
 
@@ -122,48 +133,63 @@ def _trace(polytope: AbstractPolytope, x: Point, w: Point, capacity: int) -> Cur
 def _walk(
     polytope: AbstractPolytope, origin: Array, pull: Array, had_nans: Array, capacity: int
 ) -> _Walk:
-    dtype = origin.dtype
+    """Follow the segments that tangent cones predict, and check each by projecting its end.
+
+    Among constraints that are all but active, cones can mislead. The walk then takes its slope
+    from the face that the projection lands on, and finds the next breakpoint by bisection.
+    """
+    dtype, speed = origin.dtype, max_norm(pull)
+    noise = 4 * tolerances.rounding(dtype) * speed
 
     def advance(walk: _Walk) -> _Walk:
         # Each breakpoint is projected afresh, so errors do not add up along the curve.
-        target = origin + walk.time * pull
-        point, face, landed = land(polytope, target, had_nans, walk.face)
+        time = walk.at.time + walk.step
+        target = origin + time * pull
+        point, face, landed = land(polytope, target, had_nans, walk.at.face)
         segment = next_segment(polytope, point, target - point, pull)
-        reach = max_norm(origin) + max_norm(point) + walk.time * max_norm(pull)
+        shortest = jnp.maximum(divide(segment.slack, speed), tolerances.rounding(dtype) * time)
 
         # A segment is convex in its optimality conditions, so it is right if both its ends are.
-        strayed = max_norm(point - walk.point) > tolerances.half_precision(dtype) * reach
-        turn = max_norm(segment.direction - walk.direction)
-        bends = (walk.count == 0) | (turn > 4 * tolerances.rounding(dtype) * max_norm(pull))
+        error = max_norm(point - walk.at.point - walk.step * walk.at.direction)
+        reach = max_norm(origin) + max_norm(point) + time * speed
+        strayed = (walk.passes > 0) & (error > tolerances.half_precision(dtype) / 2 * reach)
+
+        slope = polytope.along_face(face, pull)
+        slope = jnp.where(max_norm(slope) > noise, slope, 0)
+        stride = jnp.maximum(2 * walk.step, shortest)
+        agrees = (max_norm(slope - segment.direction) <= 4 * noise) & (segment.length > stride)
+        searches = ~succeeded(segment.status) | ((walk.doubts >= _MAX_DOUBTS) & ~agrees)
+        direction = jnp.where(searches, slope, segment.direction)
+        step = jnp.where(searches, stride, jnp.maximum(segment.length, shortest))
+
+        bends = ~strayed & ((walk.count == 0) | (max_norm(direction - walk.at.direction) > noise))
+        doubts = jnp.where(bends | agrees, 0, walk.doubts + 1)
         status = first_failure(
             (~succeeded(landed), landed),
-            (~succeeded(segment.status), segment.status),
-            ((walk.passes > 0) & strayed, Status.STALLED),
+            (strayed & (walk.step <= shortest), Status.STALLED),
             (bends & (walk.count == capacity), Status.BUFFER_FULL),
             (walk.passes > 8 * capacity + 64, Status.STALLED),
         )
         record = bends & succeeded(status)
         slot = jnp.where(record, walk.count, capacity)
-        length = jnp.maximum(segment.length, divide(segment.slack, max_norm(pull)))
-        length = jnp.maximum(length, tolerances.rounding(dtype) * walk.time)
+        kind = classify(polytope, point, pull, segment._replace(direction=direction))
         return _Walk(
-            time=walk.time + length,
-            face=face,
-            point=point + finite_or_zero(length) * segment.direction,
-            direction=segment.direction,
+            at=select(strayed, walk.at, _Position(time, face, point, direction)),
+            step=jnp.where(strayed, walk.step / 4, step),
+            doubts=jnp.where(strayed | searches, _MAX_DOUBTS, doubts),
             count=walk.count + record.astype(jnp.int32),
-            times=walk.times.at[slot].set(walk.time, mode="drop"),
+            times=walk.times.at[slot].set(time, mode="drop"),
             points=walk.points.at[slot].set(point, mode="drop"),
-            kinds=walk.kinds.at[slot].set(classify(polytope, point, pull, segment), mode="drop"),
+            kinds=walk.kinds.at[slot].set(kind, mode="drop"),
             passes=walk.passes + 1,
             status=status,
         )
 
+    zero = jnp.zeros((), dtype)
     start = _Walk(
-        time=jnp.zeros((), dtype),
-        face=land(polytope, origin)[1],
-        point=origin,
-        direction=jnp.zeros_like(origin),
+        at=_Position(zero, land(polytope, origin)[1], origin, jnp.zeros_like(origin)),
+        step=zero,
+        doubts=jnp.int32(0),
         count=jnp.int32(0),
         times=jnp.full(capacity, jnp.inf, dtype),
         points=jnp.zeros((capacity, *origin.shape), dtype),
@@ -172,7 +198,7 @@ def _walk(
         status=as_status(Status.SUCCESS),
     )
     return control.while_loop(
-        lambda walk: succeeded(walk.status) & jnp.isfinite(walk.time), advance, start
+        lambda walk: succeeded(walk.status) & jnp.isfinite(walk.step), advance, start
     )
 
 

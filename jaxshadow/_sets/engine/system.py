@@ -158,9 +158,12 @@ def stack_rows(unit: Constraints, with_equalities: bool) -> tuple[Array, Array]:
 
 def tangent_cone(system: System, x: Array, slack: Array) -> System:
     """The directions that keep the constraints which are active at `x`."""
-    near = slack + tolerances.accumulated(x.dtype) * max_norm(x)
+    # A point that comes with no estimate of its error is given the benefit of the doubt.
+    share = jnp.asarray(tolerances.accumulated(x.dtype), x.dtype)
+    share = jnp.where(slack > 0, 2 * tolerances.rounding(x.dtype), share)
+    near = slack + share * max_norm(x)
     spare = system.limits - matmul(system.rows, x)
-    margin = tolerances.accumulated(x.dtype) * jnp.abs(finite_or_zero(system.limits))
+    margin = share * jnp.abs(finite_or_zero(system.limits))
     zero = jnp.zeros((), x.dtype)
     return system._replace(
         limits=jnp.where((spare <= near + margin) | system.is_equality, zero, jnp.inf),
