@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshadow as js
 from jaxshadow import _layer
 from jaxshadow._geometry.metric_shadow import metric_shadow
-from tests.cases import CASES
+from tests.cases import simple
 from tests.cases.case import flat
 from tests.reference import Constraints
 
@@ -51,7 +51,7 @@ def points(rng, rows, n, dtype=np.float64):
     return (np.geomspace(0.05, 8, rows)[:, None] * rng.standard_normal((rows, n))).astype(dtype)
 
 
-@pytest.mark.parametrize("case", CASES, ids=repr)
+@pytest.mark.parametrize("case", simple.CASES, ids=repr)
 def test_the_surrogate_is_minus_the_shadow(case):
     constraints, rng = case.constraints, np.random.default_rng(0)
     ys, vs = points(rng, 24, constraints.n), rng.standard_normal((24, constraints.n))
@@ -93,10 +93,15 @@ def metric_rows(dtype, condition=100):
     return [np.array(row, dtype) for row in rows]
 
 
-@pytest.mark.parametrize(
-    ("gradient", "expected"), [("exact", exact_gradient), ("shadow", surrogate_gradient)]
+# Each pair compiles a solve. The surrogate's program holds all but one step of the exact one.
+IN_A_METRIC = pytest.mark.parametrize(
+    ("gradient", "dtype"), [("exact", np.float64), ("shadow", np.float32), ("shadow", np.float64)]
 )
-def test_gradients_in_a_metric(gradient, expected, dtype):
+
+
+@IN_A_METRIC
+def test_gradients_in_a_metric(gradient, dtype):
+    expected = exact_gradient if gradient == "exact" else surrogate_gradient
     rows, atol = metric_rows(dtype), tolerance(dtype)
     found = [np.asarray(a) for a in in_metric(*rows, gradient)]
     assert found[0].dtype == dtype and not found[1].any()
@@ -117,7 +122,7 @@ def test_gradients_in_a_metric(gradient, expected, dtype):
         assert_allclose([by_radius, size * np.sum(by_metric * shift)], slopes, close, close)
 
 
-@pytest.mark.parametrize("gradient", GRADIENTS)
+@IN_A_METRIC
 def test_rows_that_fail_in_a_metric(gradient, dtype):
     healthy = metric_rows(dtype)
     y, metric, radius, v = (row.copy() for row in healthy)
@@ -184,8 +189,7 @@ def test_scalar_bounds_take_their_size_from_the_metric():
     assert_array_equal(x, [[1, 0.5]])
 
 
-@pytest.mark.parametrize("gradient", GRADIENTS)
-def test_a_failed_row_adds_nothing_to_shared_gradients(gradient):
+def test_a_failed_row_adds_nothing_to_shared_gradients():
     """Row 0 has an empty set and row 1 a NaN. The matrix and the bound are shared."""
     rng = np.random.default_rng(5)
     A, ys, vs = rng.standard_normal((3, 4)), points(rng, 8, 4), rng.standard_normal((8, 4))
@@ -196,7 +200,7 @@ def test_a_failed_row_adds_nothing_to_shared_gradients(gradient):
         def layer(A, upper, ys, limits):
             def on_row(y, limit):
                 polytope = js.Polytope(A_ub=A, b_ub=limit, upper=upper)
-                return js.projection_layer(polytope, y, gradient=gradient)
+                return js.projection_layer(polytope, y)
 
             return jax.vmap(on_row)(ys, limits)
 

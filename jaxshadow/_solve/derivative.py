@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxshadow._geometry.projection import land
 from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, max_norm, norm, probe
-from jaxshadow._numerics.conjugate_gradients import solve_within
+from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm, norm, probe
+from jaxshadow._numerics.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics.functions import Closed
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
@@ -95,7 +95,7 @@ def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, 
     _, (shift, value_shift), gradient = jax.jvp(
         optimality, ({index: leaves[index] for index in moving},), (moving,), has_aux=True
     )
-    hessian_times = jax.linearize(jax.grad(model.value), point)[1]
+    hessian_times = _hessian_at(model, point)
     along = functools.partial(polytope.along_face, face)
 
     # The gradient is normal to the face, so the value needs no solve, and has a derivative even
@@ -109,7 +109,8 @@ def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, 
     # Uneven weights keep the entries of a tangent from cancelling.
     total = jnp.zeros_like(value)
     for tangent in moving.values():
-        total += inner(probe(tangent), tangent).astype(x.dtype)
+        term = inner(probe(tangent), tangent).astype(x.dtype)
+        total += lax.psum(term, tuple(control.varying_axes(term) - control.varying_axes(x)))
     x_shift, value_shift = (
         jnp.where(has_answer, _spoil_unless(is_sound, tangent, total), 0)
         for tangent in (across + within, value_shift)
@@ -132,6 +133,16 @@ def _final_face(
     normal = divide(-gradient - shadow, max_norm(gradient))
     _, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
     return face, length, status
+
+
+def _hessian_at(model: Model, x: Array) -> Linear:
+    product = jax.linearize(jax.grad(model.value), x)[1]
+    if control.varying_axes(model) <= control.varying_axes(x):
+        return product
+    # The objective sums over the devices of a shard_map. A linear solve cannot close over each
+    # device's own data and have a result that all share, so the sum is taken once, as a matrix.
+    matrix = jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape))
+    return lambda v: matmul(v.ravel(), matrix.reshape(x.size, x.size)).reshape(x.shape)
 
 
 def _keep_if(has_answer: Array, tangent: Array) -> Array:
