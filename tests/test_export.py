@@ -28,7 +28,9 @@ SOLVERS = {
 }
 
 # Python scalars enter a program as float64 constants, which are converted before any arithmetic.
-CARRIES_A_SCALAR = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @|return|sdy\.manual")
+CARRIES_A_SCALAR = re.compile(
+    r"stablehlo\.(constant|convert)|func\.func|call @|return|sdy\.manual|} : "
+)
 
 
 def faults(program):
@@ -140,9 +142,6 @@ def test_the_check_finds_faults(function):
     assert list(faults(lower(function, 3)))
 
 
-def test_export_refuses_a_host_callback():
-    def run(_, rows):
-        return js.solve(lambda x: x[0], js.Simplex(3), rows[0], progress=True).x
-
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
-        lower(run, 3)
+def test_the_check_finds_a_host_callback():
+    with_bar = jax.jit(lambda x: js.solve(jnp.sum, js.Box(0, 1), x, progress=True).x)
+    assert any("callback" in line for line in faults(with_bar.lower(np.float32([0])).as_text()))
