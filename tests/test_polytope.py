@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshadow as js
+from benchmarks import problems
 from tests.planted import KINDS, Shape, plant_many
-from tests.reference import Constraints, shared_module
+from tests.reference import Constraints, shared_module, shared_path
 
 # One for each way that the engine finds a face.
 SHAPES = [
@@ -201,6 +203,17 @@ def test_vertices_and_gaps_match_a_linear_programming_solver(kind, pull, dtype):
         assert exact.violation(vertex) <= near
         touching = np.r_[exact.G[exact.h - exact.G @ vertex <= near], exact.E]
         assert np.linalg.matrix_rank(touching) == np.linalg.matrix_rank(np.r_[exact.G, exact.E])
+
+
+def test_a_degenerate_set_from_practice():
+    """QBORE3D has dependent equalities and entries of many sizes; y is far along a normal."""
+    shared_path("data/maros_meszaros/QBORE3D.mat")
+    data = problems.maros_meszaros("QBORE3D").constraints
+    w = np.random.default_rng(0).random(len(data["lower"]))
+    bounds = np.c_[data["lower"], data["upper"]]
+    x = scipy.optimize.linprog(w, *list(data.values())[:4], bounds).x
+    found = js.project(js.Polytope(**data), x - 1e6 * w)
+    assert_allclose(found, x, atol=1e-9 * np.abs(x).max())
 
 
 def test_violation_is_the_distance_to_a_row():

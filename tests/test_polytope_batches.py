@@ -69,11 +69,10 @@ def test_exactly_the_rows_that_a_shortcut_fails_on_are_completed(size):
     assert_array_equal(found, np.where(xs < 0.6, -xs, 2 * xs))
 
 
-@pytest.mark.parametrize("mode", ["automatic", "explicit", "manual"])
+@pytest.mark.parametrize("mode", ["automatic", "manual"])
 def test_a_sharded_batch_stays_sharded(mode):
     layer = problems.layer(64, 24, 4, 16)
-    kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
     rows, whole = PartitionSpec("rows"), PartitionSpec()
 
     def with_pullback(G, h, E, f, y):

@@ -18,18 +18,6 @@ def describe(A_ub, b_ub, A_eq=(), b_eq=(), **bounds):
 
 CASES = [
     Case(
-        "Polytope with many rows and no bounds",
-        dict(
-            A_ub=numbers(0, 14, 5),
-            b_ub=0.5 + np.abs(numbers(1, 14)),
-            A_eq=numbers(2, 1, 5),
-            b_eq=[0.25],
-        ),
-        js.Polytope,
-        describe,
-        (5,),
-    ),
-    Case(
         "Polytope with few rows and some bounds",
         dict(
             A_ub=numbers(3, 3, 6),
@@ -44,10 +32,15 @@ CASES = [
         (6,),
     ),
     Case(
-        "Polytope in a Stack in a Product",
-        dict(A_ub=numbers(5, 5, 3), b_ub=0.5 + np.abs(numbers(6, 5)), lower=-1),
+        "Polytope with many rows and no bounds, in a Stack in a Product",
+        dict(
+            A_ub=numbers(0, 10, 4),
+            b_ub=0.5 + np.abs(numbers(1, 10)),
+            A_eq=numbers(2, 1, 4),
+            b_eq=[0.25],
+        ),
         lambda **data: js.Product({"a": js.Stack(js.Polytope(**data), 2), "b": None}),
         lambda **data: Constraints.side_by_side([describe(**data)] * 2 + [Constraints.of(1)]),
-        {"a": (2, 3), "b": (1,)},
+        {"a": (2, 4), "b": (1,)},
     ),
 ]

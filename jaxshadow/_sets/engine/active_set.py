@@ -148,10 +148,12 @@ def _land(system: System, target: Array, search: _Search, solve: faces.Solver) -
     limits = faces.held_limits(system, face)
 
     # Nothing but 0 is feasible to its own rounding at the apex of a cone.
-    off_origin = (system.lower > 0) | (system.upper < 0) | ((face.sides != 0) & (start != 0))
-    off_origin = jnp.concatenate([off_origin, limits != 0, system.offsets != 0, system.limits < 0])
+    off_origin = [limits != 0, system.offsets != 0, system.limits < 0]
+    if system.has_bounds:
+        held_away = (face.sides != 0) & (start != 0)
+        off_origin.append((system.lower > 0) | (system.upper < 0) | held_away)
     noise = tolerances.rounding(dtype) * max_norm(jnp.where(face.sides == 0, target, 0))
-    floor = jnp.where(jnp.any(off_origin), 0, noise)
+    floor = jnp.where(jnp.any(jnp.concatenate(off_origin)), 0, noise)
 
     # What the rows give is below their rounding, so the move that it causes is found on its own.
     problem = (start, limits, system.offsets, floor)

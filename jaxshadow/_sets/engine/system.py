@@ -131,7 +131,7 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
     )
     status = first_failure(
         (~all_finite(sizes), Status.NONFINITE),
-        (jnp.any(jnp.concatenate([contradictory, _cannot_hold(unit, sizes)])), Status.INFEASIBLE),
+        (jnp.any(contradictory) | _is_plainly_empty(unit, sizes), Status.INFEASIBLE),
     )
     return Reduction(system, unit, ub_scales, eq_scales, equalities, overlaps, damping, status)
 
@@ -194,9 +194,9 @@ def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tup
     return offsets, error > allowed
 
 
-def _cannot_hold(unit: Constraints, sizes: Array) -> Array:
-    """The rows, and the entries' bounds, that leave no point even on their own."""
+def _is_plainly_empty(unit: Constraints, sizes: Array) -> Array:
+    """Whether one row, or one entry's bounds, leave no point even on their own."""
     shortfalls = jnp.concatenate([-unit.b_ub, jnp.abs(unit.b_eq)])
     rows = (shortfalls == jnp.inf) | ((sizes == 0) & (shortfalls > 0))
     bounds = (unit.lower > unit.upper) | (unit.lower == jnp.inf) | (unit.upper == -jnp.inf)
-    return jnp.concatenate([rows, bounds])
+    return jnp.any(rows) | jnp.any(bounds)
