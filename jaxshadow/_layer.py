@@ -193,12 +193,13 @@ def _surrogate(
     polytope: AbstractPolytope, metric: Metric | None, x: Array, v: Array
 ) -> tuple[Array, Array]:
     """−M·shadow, and a status. It is the exact gradient on the face that the shadow moves in."""
-    frozen_set, frozen_metric, x, w = lax.stop_gradient((polytope, metric, x, v))
+    frozen_set, x, w = lax.stop_gradient((polytope, x, v))
     if metric is None:
         _, face, status = frozen_set.onto_cone(x, -w, jnp.zeros((), x.dtype))
         return polytope.along_face(face, v), status
     # Steps within a face leave x a few roundings off it.
     slack = tolerances.accumulated(x.dtype) * max_norm(x)
+    frozen_metric = lax.stop_gradient(metric)
     _, face, status = metric_shadow(frozen_set, x, w, frozen_metric.times, slack)
     unit = Metric(metric.entries / estimate_norm(frozen_metric.times, x))
     along = functools.partial(polytope.along_face, face)

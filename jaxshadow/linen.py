@@ -52,7 +52,7 @@ class Projection(linen.Module):
         leaves = _modules.named_leaves(self.polytope)
         for name in trained:
             leaves[name] = self.param(name, lambda _, leaf: _modules.own_copy(leaf), leaves[name])
-        own = jax.tree.structure(self.polytope).unflatten(leaves.values())
+        own = jax.tree.unflatten(jax.tree.structure(self.polytope), leaves.values())
         return projection_layer(
             _modules.choose_set(polytope, own),
             y,

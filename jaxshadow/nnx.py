@@ -61,10 +61,11 @@ class Projection(nnx.Module):
     @property
     def polytope(self) -> AbstractPolytope | None:
         """The module's own set, with its present numbers."""
-        return self._structure.unflatten(
+        leaves = [
             jnp.zeros(shape, dtype) if 0 in shape else getattr(self, name)[...]
             for name, shape, dtype in self._leaves
-        )
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
 
     def __call__(
         self,

@@ -153,10 +153,11 @@ def _map_sets(visit: Callable[..., Any], sets: Any, params: Any, updates: Any, n
             f"{name} {found}, but the sets for it have the keys {list(parts)}. "
             "The sets must be a prefix of the parameters: use None for a part that is free."
         )
-    return jax.tree.structure(updates, is_leaf=lambda node: node is not updates).unflatten(
+    results = [
         _map_sets(visit, parts[key], values[key], step, f"{name}[{key!r}]")
         for key, step in steps.items()
-    )
+    ]
+    return jax.tree.unflatten(jax.tree.structure(updates, lambda n: n is not updates), results)
 
 
 def _children(node: Any) -> dict[Any, Any]:

@@ -120,13 +120,20 @@ def test_metrics_and_quadratics():
                 js.solve(js.Quadratic(matrix, rows[0]), js.Simplex(3)).x,
             )
 
-        flow = js.shadow_flow(
-            jnp.sum, js.Simplex(3), rows[0], rows[1], mirror_map=lambda x: x @ jnp.log(x)
-        )
-        return with_gradients(results, matrix, rows), flow
+        return with_gradients(results, matrix, rows)
 
     program = lower(run, 3, np.eye(3, dtype=np.float32))
     assert "stablehlo.dot_general" in program and not list(faults(program))
+
+
+def test_a_flow_with_a_mirror_map_from_a_shared_start():
+    def entropy(x):
+        return x @ jnp.log(x)
+
+    def run(start, rows):
+        return js.shadow_flow(smooth, js.Simplex(3), start, rows[0], (rows[1],), entropy)
+
+    assert not list(faults(lower(run, 3, np.full(3, 1 / 3, np.float32))))
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class _Trial(NamedTuple):
     low: Array
     high: Array
     next_time: Array
-    count: Array
+    passes: Array
     is_done: Array
 
 
@@ -52,7 +52,7 @@ class _Newton(NamedTuple):
     step: Array
     trial: _Trial
     error: Array
-    count: Array
+    passes: Array
     is_done: Array
 
 
@@ -73,7 +73,7 @@ def metric_shadow(
     def search_line(last: _Newton) -> _Trial:
         turned = last.step - scaled(last.step)
         first_slope = inner(turned, last.trial.residual)
-        is_bold = (last.count <= _BOLD_STEPS) | (first_slope >= 0)
+        is_bold = (last.passes <= _BOLD_STEPS) | (first_slope >= 0)
 
         def attempt(old: _Trial) -> _Trial:
             time = old.next_time
@@ -86,9 +86,9 @@ def metric_shadow(
             root = time - divide(slope, curvature)
             following = jnp.where((low < root) & (root < high), root, (low + high) / 2)
             is_done = is_bold | (jnp.abs(slope) <= -_FLAT * first_slope) | (low == high)
-            is_done |= (old.count >= _MAX_TRIALS) | ~succeeded(status)
+            is_done |= (old.passes >= _MAX_TRIALS) | ~succeeded(status)
             return _Trial(
-                time, face, residual, status, low, high, following, old.count + 1, is_done
+                time, face, residual, status, low, high, following, old.passes + 1, is_done
             )
 
         return control.while_loop(lambda t: ~t.is_done, attempt, _first_trial(last.trial.face, x))
@@ -106,10 +106,10 @@ def metric_shadow(
         is_solved = (error <= tolerances.accumulated(dtype)) | is_settled
         status = first_failure(
             (~succeeded(trial.status), trial.status),
-            (~all_finite(step) | (~is_solved & (last.count > 64 + 8 * x.size)), Status.STALLED),
+            (~all_finite(step) | (~is_solved & (last.passes > 64 + 8 * x.size)), Status.STALLED),
         )
         trial, is_done = trial._replace(status=status), is_solved | ~succeeded(status)
-        return _Newton(direction, finite_or_zero(step), trial, error, last.count + 1, is_done)
+        return _Newton(direction, finite_or_zero(step), trial, error, last.passes + 1, is_done)
 
     zero, face = jnp.zeros_like(x), jax.eval_shape(polytope.face_at, x, slack)
     first = _first_trial(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), face), x)
@@ -136,6 +136,6 @@ def _first_trial(face: Face, like: Array) -> _Trial:
         low=zero,
         high=one,
         next_time=one,
-        count=jnp.int32(0),
+        passes=jnp.int32(0),
         is_done=jnp.asarray(False),
     )
