@@ -10,7 +10,7 @@ from jax import Array
 from jaxshadow._geometry.integrator import integrate
 from jaxshadow._geometry.projection import land, prepare
 from jaxshadow._geometry.velocity import Metric, Velocity, euclidean_velocity, metric_velocity
-from jaxshadow._numerics import tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
 from jaxshadow._numerics.functions import Closed, Packed, real_result
 from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, is_traced, require_nonnegative
@@ -110,6 +110,13 @@ def _follow(
     fun, args, mirror_map = functions.unpack()
     layout = arrange(polytope, x0, "x0", (fun, args))
     x0, dtype = layout.pack(x0), layout.dtype
+
+    def inputs() -> Any:
+        point = layout.split(x0)
+        height = None if mirror_map is None else mirror_map(point)
+        return fun(point, *args), height, polytope, times, tol, max_steps
+
+    x0, args = control.vary_with((x0, args), inputs)
 
     def close(function: Callable[..., Any], name: str, *rest: Any) -> Closed:
         return Closed(lambda x: real_result(function(layout.split(x), *rest), name, x), x0)

@@ -68,7 +68,11 @@ class Metric(NamedTuple):
     def of(
         cls, mirror_map: Callable[[Array], Array], polytope: AbstractPolytope, x: Array
     ) -> "Metric":
-        hessian_times = jax.linearize(jax.grad(mirror_map), x)[1]
+        linear = jax.linearize(jax.grad(mirror_map), x)[1]
+
+        def hessian_times(v: Array) -> Array:
+            return linear(control.vary_like(v, x))
+
         diagonal = _diagonal(hessian_times, x)
         reach = tolerances.accumulated(x.dtype) * max_norm(x)
         at_edge = jnp.abs(x) <= reach

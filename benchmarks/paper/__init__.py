@@ -1,0 +1,1 @@
+"""The computations of Mortagy, Gupta and Pokutta, "Walking in the Shadow"."""
