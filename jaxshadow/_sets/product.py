@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
@@ -14,6 +14,8 @@ from jaxshadow._sets.box import Box
 from jaxshadow._sets.concatenation import Concatenation
 from jaxshadow._sets.layout import Point
 from jaxshadow._sets.stack import Stack
+
+_INFINITY = np.float32(np.inf)  # Narrow, so that a float32 program stays free of float64.
 
 
 class Product(AbstractPolytope):
@@ -47,7 +49,7 @@ class Product(AbstractPolytope):
 
         def on_part(path: Any, part: AbstractPolytope | None, subtree: Any) -> Any:
             label = name + jax.tree_util.keystr(path)
-            part = Box(-jnp.inf, jnp.inf) if part is None else part
+            part = Box(-_INFINITY, _INFINITY) if part is None else part
             if not part._holds_arrays:
                 return visit(part, subtree, label)
             return jax.tree.map_with_path(
