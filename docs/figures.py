@@ -30,9 +30,9 @@ def banner():
     corners = np.c_[across, [0, -0.55, -0.4, 0.6, 1.8, 3, 3.4, 2.8, 1.4]]
     normals = (np.roll(corners, -1, axis=0) - corners) @ [[0, -1], [1, 0]]
     polygon = polyhedron(normals, np.sum(normals * corners, axis=1))
-    x, w = (corners[0] + corners[1]) / 2, np.array([-1, 0.1])
+    x, w = (corners[0] + corners[-1]) / 2, np.array([-1, 0.3])
     js.plot.curve(polygon, x, w, ax=plane)
-    js.plot.directions(polygon, x, w, ax=plane)
+    js.plot.directions(polygon, x, w, ax=plane, scale=1.35)
     plane.set_axis_off()
 
     space = figure.add_axes((0.58, 0.02, 0.42, 1.0), projection="3d")
@@ -40,7 +40,7 @@ def banner():
     solid = polyhedron(np.vstack([np.eye(3), -np.eye(3), signs]), np.r_[[2] * 6, [3] * 8])
     js.plot.curve(solid, [-0.5, -1.0, 1.5], [1.0, 5.0, 2.0], ax=space)
     space.set_axis_off()
-    space.set_box_aspect((1, 1, 1), zoom=1.5)
+    space.set_box_aspect((1, 1, 1), zoom=1.4)
     space.view_init(7, -108)
 
     handles = {}

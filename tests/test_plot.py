@@ -112,7 +112,8 @@ def test_kinds_have_their_own_colours_in_space():
     polytope = js.Polytope(A_ub=[[2, -1, -1]], b_ub=[3], lower=0, upper=4)
     ax = js.plot.curve(polytope, [0.0, 0.0, 0.0], [-3.0, 1.0, 0.0])
     assert_allclose(drawn(ax, "shadow segment"), [[0, 0, 0], [1.5, 0, 0]], atol=1e-12)
-    assert_allclose(drawn(ax, "general segment"), [[1.5, 0, 0], [3.5, 0, 4]], atol=1e-12)
+    # The multiplier of x₂ ≥ 0 falls from 0.5 at the rate 0.2, which ends the segment after 2.5.
+    assert_allclose(drawn(ax, "general segment"), [[1.5, 0, 0], [3, 0, 3]], atol=1e-12)
     handles, labels = ax.get_legend_handles_labels()
     assert len({line.get_color() for line in handles}) == len(labels) >= 3
     js.plot.directions(polytope, [1.5, 0.0, 0.0], [-3.0, 1.0, 0.0], ax=ax, scale=6)

@@ -45,7 +45,7 @@ def follow(fun, polytope, starts, times, args, dtype, mirror_map=None):
             times,
             args,
             mirror_map,
-            max_steps=10_000 if mirror_map is entropy else 1_500,
+            max_steps=40_000 if mirror_map is entropy else 1_500,
         )
     )
     return jax.device_get(run(starts, *args))
