@@ -98,7 +98,7 @@ class _Walk(NamedTuple):
     step: Array
     """How far to go next; `inf` on the last segment."""
     doubts: Array
-    count: Array
+    stored: Array
     times: Array
     points: Array
     kinds: Array
@@ -115,11 +115,11 @@ def _trace(polytope: AbstractPolytope, x: Point, w: Point, capacity: int) -> Cur
     had_nans |= ~all_finite(origin) | ~all_finite(pull)
     walk = _walk(prepared, finite_or_zero(origin), finite_or_zero(pull), had_nans, capacity)
 
-    filled = jnp.arange(capacity, dtype=jnp.int32) < walk.count
-    last = jnp.where(walk.count > 0, walk.points[jnp.maximum(walk.count - 1, 0)], jnp.nan)
+    filled = jnp.arange(capacity, dtype=jnp.int32) < walk.stored
+    last = jnp.where(walk.stored > 0, walk.points[jnp.maximum(walk.stored - 1, 0)], jnp.nan)
     points = jax.vmap(lambda keep, point: jnp.where(keep, point, last))(filled, walk.points)
     return Curve(
-        count=walk.count,
+        count=walk.stored,
         times=walk.times,
         points=layout.unpack(points),
         kinds=walk.kinds,
@@ -162,22 +162,22 @@ def _walk(
         direction = jnp.where(searches, slope, segment.direction)
         step = jnp.where(searches, stride, jnp.maximum(segment.length, shortest))
 
-        bends = ~strayed & ((walk.count == 0) | (max_norm(direction - walk.at.direction) > noise))
+        bends = ~strayed & ((walk.stored == 0) | (max_norm(direction - walk.at.direction) > noise))
         doubts = jnp.where(bends | agrees, 0, walk.doubts + 1)
         status = first_failure(
             (~succeeded(landed), landed),
             (strayed & (walk.step <= shortest), Status.STALLED),
-            (bends & (walk.count == capacity), Status.BUFFER_FULL),
+            (bends & (walk.stored == capacity), Status.BUFFER_FULL),
             (walk.passes > 8 * capacity + 64, Status.STALLED),
         )
         record = bends & succeeded(status)
-        slot = jnp.where(record, walk.count, capacity)
+        slot = jnp.where(record, walk.stored, capacity)
         kind = classify(polytope, point, pull, segment._replace(direction=direction))
         return _Walk(
             at=select(strayed, walk.at, _Position(time, face, point, direction)),
             step=jnp.where(strayed, walk.step / 4, step),
             doubts=jnp.where(strayed | searches, _MAX_DOUBTS, doubts),
-            count=walk.count + record.astype(jnp.int32),
+            stored=walk.stored + record.astype(jnp.int32),
             times=walk.times.at[slot].set(time, mode="drop"),
             points=walk.points.at[slot].set(point, mode="drop"),
             kinds=walk.kinds.at[slot].set(kind, mode="drop"),
@@ -190,7 +190,7 @@ def _walk(
         at=_Position(zero, land(polytope, origin)[1], origin, jnp.zeros_like(origin)),
         step=zero,
         doubts=jnp.int32(0),
-        count=jnp.int32(0),
+        stored=jnp.int32(0),
         times=jnp.full(capacity, jnp.inf, dtype),
         points=jnp.zeros((capacity, *origin.shape), dtype),
         kinds=jnp.full(capacity, Kind.PLATEAU, jnp.int32),

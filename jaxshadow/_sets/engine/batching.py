@@ -88,7 +88,7 @@ class _Batch:
         self.structure: Any = jax.tree.structure(arguments)
         self.flags = jax.tree.leaves(is_batched)
         self.rows = [leaf for leaf, flag in zip(self.leaves, self.flags, strict=True) if flag]
-        self.axes = self.structure.unflatten([0 if flag else None for flag in self.flags])
+        self.axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         self.has_explicit_sharding = any(any(jax.typeof(leaf).sharding.spec) for leaf in self.rows)
 
     def arguments(self, row: list[Array]) -> Any:
