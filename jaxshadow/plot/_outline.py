@@ -59,7 +59,7 @@ class View:
             batch = np.resize(rows[first : first + _BATCH], (_BATCH, self.size))
             pieces = zip(np.split(batch, ends, axis=1), self._leaves, strict=True)
             leaves = [piece.reshape(_BATCH, *like.shape) for piece, like in pieces]
-            answers.append(self.vectors(method(self._structure.unflatten(leaves))))
+            answers.append(self.vectors(method(jax.tree.unflatten(self._structure, leaves))))
         return np.vstack(answers)[: len(rows)]
 
 
