@@ -37,15 +37,14 @@ def solve_rows(polytope, Q, c, starts, dtype=np.float64, **options):
     return jax.device_get(jax.jit(jax.vmap(solve))(*(np.asarray(a, dtype) for a in (Q, c, starts))))
 
 
-def textbook(solver, Q, c, steps):
+def textbook(solver, Q, c, steps, tilt):
     """The values from a simplex's first vertex on. There the point is its own decomposition."""
     x, values = np.eye(N)[0], []
     for _ in range(steps + 1):
         gradient = Q @ x + c
         values.append(x @ (gradient + c) / 2)
-        best, worst = np.eye(N)[
-            [gradient.argmin(), np.where(x > 1e-14, gradient, -np.inf).argmax()]
-        ]
+        ranks = gradient + tilt * np.arange(N)
+        best, worst = np.eye(N)[[ranks.argmin(), np.where(x > 1e-14, ranks, -np.inf).argmax()]]
         direction, limit = best - x, 1
         if isinstance(solver, js.ProjectedGradient):
             direction = SIMPLEX.project(x - gradient / float(solver.lipschitz)) - x
@@ -61,12 +60,13 @@ def textbook(solver, Q, c, steps):
 @pytest.mark.parametrize("solver", [*VERTEX_SOLVERS, js.ProjectedGradient(lipschitz=9)], ids=name)
 def test_steps_and_counts_are_the_published_ones(solver):
     Q, c = quadratics(12, N)
-    # An exact pairwise step ties its two vertices, so later steps depend on rounding.
+    # An exact pairwise step ties its two vertices, and the next may take either.
     steps = 2 if isinstance(solver, js.PairwiseFrankWolfe | js.DICG) else 10
     options = dict(solver=solver, tol=1e-13, max_steps=10, history=True)
     result = solve_rows(js.Simplex(N), Q, c, np.tile(np.eye(N)[0], (12, 1)), **options)
-    expected = np.array([textbook(solver, *row, steps) for row in zip(Q, c, strict=True)])
-    assert_allclose(result.history.value[:, : steps + 1], expected, atol=1e-11)
+    for values, *row in zip(result.history.value[:, : steps + 1], Q, c, strict=True):
+        ways = [textbook(solver, *row, steps, tilt) for tilt in (-1e-13, 1e-13)]
+        assert min(np.abs(values - expected).max() for expected in ways) < 1e-11
     assert np.all(np.diff(result.history.value) <= 1e-14)
 
     counts, is_projected = result.counts, isinstance(solver, js.ProjectedGradient)
@@ -98,7 +98,6 @@ def test_default_tolerance_from_any_start(solver, dtype):
     [
         ("L1Ball", AWAY),
         ("CappedSimplex", PAIRWISE),
-        ("Polytope with many rows", AWAY),
         ("FlowPolytope", js.DICG()),
         ("Birkhoff", js.DICG()),
     ],
@@ -112,6 +111,15 @@ def test_other_sets(kind, solver):
         assert result.success, result
         # The objective is 1-strongly convex, so the gap bounds half the squared distance.
         assert_allclose(flat(result.x), constraints.minimize(Q, c), atol=2e-5)
+
+
+def test_general_polytope():
+    G = np.random.default_rng(4).normal(size=(6, 4))
+    polytope = js.Polytope(G, np.ones(6), lower=-1, upper=1)
+    constraints = Constraints.of(4, G, np.ones(6), lower=-1, upper=1)
+    for Q, c in zip(*quadratics(4, 4, seed=3), strict=True):
+        result = js.solve(js.Quadratic(Q, 3 * c), polytope, solver=AWAY, tol=1e-10)
+        assert_allclose(result.raise_on_failure().x, constraints.minimize(Q, 3 * c), atol=2e-5)
 
 
 @pytest.mark.parametrize("solver", [AWAY, PAIRWISE, js.DICG()], ids=name)
@@ -173,7 +181,7 @@ def test_unbounded_and_empty_sets(solver):
     assert solve(1.0, np.nan, 2.0).status == int(js.Status.NONFINITE)
 
 
-@pytest.mark.parametrize(("kind", "size"), [(js.AwayFrankWolfe, 2), (js.PairwiseFrankWolfe, 40)])
+@pytest.mark.parametrize(("kind", "size"), [(js.AwayFrankWolfe, 2), (js.PairwiseFrankWolfe, 20)])
 def test_solve_goes_on_with_a_full_buffer(kind, size):
     """The optimum lies in a face of a cube that needs more vertices than the buffer holds."""
     target = np.random.default_rng(5).uniform(-1.2, 1.2, 80)
