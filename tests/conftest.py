@@ -1,7 +1,10 @@
 """Tests run under strict promotion, in float64 unless they take the `dtype` fixture."""
 
+import gc
 import importlib.metadata
 import os
+import re
+from pathlib import Path
 
 # Most of the suite's time is compilation, which these shorten. They must be set before JAX starts.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
@@ -16,6 +19,22 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many small objects, and records where each came from.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 20)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run those in tests/thorough.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--thorough"):
+        return
+    lines = Path(__file__).with_name("thorough.txt").read_text().splitlines()
+    slow = re.compile("|".join(line for line in lines if line and not line.startswith("#")))
+    config.hook.pytest_deselected(items=[item for item in items if slow.search(item.nodeid)])
+    items[:] = [item for item in items if not slow.search(item.nodeid)]
 
 
 @pytest.fixture(autouse=True)

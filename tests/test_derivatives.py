@@ -3,8 +3,6 @@
 The conformance test has the first derivatives of `project` at ordinary points of every set.
 """
 
-import os
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -21,8 +19,6 @@ from jaxshadow._solve.derivative import with_derivatives
 from jaxshadow._solve.models import QuadraticModel
 from tests.cases import CASES
 from tests.reference import Constraints
-
-THOROUGH = bool(os.environ.get("JAXSHADOW_THOROUGH"))
 
 
 def tolerance(dtype):
@@ -89,9 +85,6 @@ def check_solutions(case, dtype):
 
 @pytest.mark.parametrize("case", CASES, ids=repr)
 def test_two_derivatives_of_a_solution(case):
-    # In these two the solution is not linear in the set's numbers.
-    if not case.name.startswith(("ConvexHull", "Polytope with few")) and not THOROUGH:
-        pytest.skip("compiles for a long time; set JAXSHADOW_THOROUGH=1")
     check_solutions(case, np.float64)
 
 

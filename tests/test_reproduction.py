@@ -49,7 +49,8 @@ def test_lasso_from_solves_to_docs(monkeypatch, tmp_path):
         page = (tmp_path / "reproduction.md").read_text()
         assert f"<!-- {finding.name} -->\n{finding.markdown()}\n" in page
         assert f"(images/{finding.name}.png)" in page
-        assert f"| Shadow-Walk | {experiments.steps_to(result, 1e-6):,} |" in page
+        row = next(row for row in finding.table.rows if row[0] == "Shadow-Walk")
+        assert f"{experiments.steps_to(result, 1e-6):,}" in row
         assert PIL.Image.open(tmp_path / "images" / f"{finding.name}.png").width == 1000
 
 
