@@ -145,13 +145,21 @@ def test_no_success_that_is_wrong(run, dtype):
     for name, polytope, p, x0, answer in [
         ("held", (0, 1), [1e9, 0.5, 0.25, 2], 0, [0, 0.5, 0.25, 1]),
         ("held", (0, 1), [1e9, 0.5, 0.25, 2], 1, [0, 0.5, 0.25, 1]),
-        ("weighted", (-inf, inf), [1e4, 1, 1e2, 10], 3, [0.25] * 4),
         ("distance", (-1e15, 1e15), [1, 2, 3, 4], 1e9, [1, 2, 3, 4]),
         ("kinked", (-1, 1), [0.3, -0.2, 0.1, 0.7], 0, [0.3, -0.2, 0.1, 0.7]),
     ]:
         result = run(name, polytope, p, x0=x0)
         if result.success or (run.is_default and name != "kinked"):
             assert_solved(result, answer, dtype)
+
+
+def test_flat_direction_beside_a_stiff_one(run, dtype):
+    result = run("weighted", (-inf, inf), [1e4, 1, 1e2, 10], x0=3)
+    if run.is_default:
+        assert_solved(result, [0.25] * 4, dtype)
+    elif result.success:
+        # Steps of 1/L do not reveal the flat direction, which leaves the certificate's κη‖x‖.
+        assert_allclose(result.x, 0.25, atol=1e4 * np.finfo(dtype).eps ** 0.8 * 0.25)
 
 
 def test_degenerate_sets(dtype):

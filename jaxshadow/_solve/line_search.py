@@ -124,10 +124,15 @@ def _solve_parabola(
 
     descends = line.slope < 0
     lowest = jnp.where(bend.curvature > 0, divide(-line.slope, bend.curvature), jnp.inf)
-    is_unbounded = descends & bend.is_flat & jnp.isinf(line.limit)
+    is_ray = is_unbounded = jnp.asarray(False)
+    if not problem.polytope.is_bounded:
+        # At a minimum that is not unique, rounding leaves a slope along the flat directions.
+        terms = bend.linear_terms + inner(jnp.abs(problem.start.gradient), jnp.abs(line.direction))
+        is_ray = bend.is_flat & jnp.isinf(line.limit)
+        is_unbounded = is_ray & (line.slope < -tolerances.acceptable(trial.dtype) * terms)
     lenient = change_at(trial) <= allowance + _SUFFICIENT * trial * line.slope
     length = jnp.where(lenient, trial, jnp.where(descends, jnp.minimum(lowest, line.limit), 0))
-    length = jnp.where(is_unbounded | ~jnp.isfinite(change_at(length)), 0, length)
+    length = jnp.where(is_ray | ~jnp.isfinite(change_at(length)), 0, length)
     sample = Sample(
         _point_at(problem, line, length),
         line.start.value + change_at(length),

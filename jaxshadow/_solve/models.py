@@ -61,6 +61,8 @@ class Bend(NamedTuple):
     squared_length: Array
     is_flat: Array
     """Whether the objective may fall for ever along the direction, for all that rounding shows."""
+    linear_terms: Array | float = 0.0
+    """The size of the linear part's terms in the slope along the direction."""
 
 
 class SecondOrderModel(Model):
@@ -98,11 +100,17 @@ class QuadraticModel(SecondOrderModel):
         vector = direction.ravel()
         product = self._symmetric_product(vector)
         sizes = jnp.abs(vector)
-        curvature, squared, terms, largest = together(
-            [vector * product, vector**2, sizes * jnp.abs(self.test_image)], [sizes]
+        curvature, squared, terms, linear_terms, largest = together(
+            [
+                vector * product,
+                vector**2,
+                sizes * jnp.abs(self.test_image),
+                sizes * jnp.abs(self.linear),
+            ],
+            [sizes],
         )
         is_flat = curvature <= tolerances.rounding(vector.dtype) * terms * largest
-        return Bend(product.reshape(direction.shape), curvature, squared, is_flat)
+        return Bend(product.reshape(direction.shape), curvature, squared, is_flat, linear_terms)
 
     def dense_hessian(self) -> Array | None:
         matrix = _dense(self.matrix, self.linear)

@@ -18,7 +18,7 @@ def hull(vertices):
     across = scipy.linalg.null_space(span.T).T
     planes = scipy.spatial.ConvexHull((vertices - middle) @ span).equations
     # Qhull cuts each facet into simplices.
-    repeats = np.tril(scipy.spatial.distance_matrix(planes, planes) < 1e-10, -1).any(axis=1)
+    repeats = np.tril(scipy.spatial.distance.cdist(planes, planes) < 1e-10, -1).any(axis=1)
     G, h = planes[~repeats, :-1] @ span.T, -planes[~repeats, -1]
     return Constraints.of(len(middle), G=G, h=h + G @ middle, E=across, f=across @ middle)
 
