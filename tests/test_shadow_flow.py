@@ -285,7 +285,7 @@ def test_failures_are_statuses_that_keep_earlier_points(dtype):
         (dict(max_steps=2), ["MAX_STEPS"], np.exp(-0.02)),
         (dict(sign=-1.0, last=1e3, max_steps=100_000), ["UNBOUNDED"], np.exp(0.02)),
         # The first of these escapes to infinity at t = 1/3; the second meets a pole at t = 4/3.
-        (dict(sign=-1.0, power=3.0), ["STALLED", "UNBOUNDED"], 1 / 0.97),
+        (dict(sign=-1.0, power=3.0, max_steps=100_000), ["STALLED", "UNBOUNDED"], 1 / 0.97),
         (dict(power=0.5), ["STALLED"], (1 - 0.0075) ** (2 / 3)),
         (dict(power=0.5, x0=0.0), ["NONFINITE"], np.nan),
         (dict(x0=np.nan), ["NONFINITE"], np.nan),

@@ -65,6 +65,14 @@ def test_empty_and_unbounded(dtype):
     assert int(empty.status) == Status.INFEASIBLE and np.isnan(x).all()
 
 
+def test_dependent_equalities_whose_sides_are_only_rounding():
+    A_eq, b_eq = [[1, -1, 0], [0, 1, -1], [1, 0, -1]], [1e-16, 0, -2e-16]
+    bounds = np.zeros(3), np.full(3, np.inf)
+    result, x = solve_padded(np.eye(3), [0] * 3, [[-1, -1, -1]], [-3], A_eq, b_eq, *bounds)
+    assert result.success
+    assert_allclose(x, 1)
+
+
 @pytest.mark.parametrize(
     "name",
     "CVXQP1_S DUAL1 GENHS28 HS118 HS21 HS35MOD HS52 QADLITTL QAFIRO QPCBLEND S268 TAME".split(),  # noqa: SIM905

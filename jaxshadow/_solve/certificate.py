@@ -73,7 +73,8 @@ def judge_by_rounding(
     goal = jnp.asarray(tolerances.stationary(dtype), dtype)
     share = jnp.where(is_stalled, tolerances.acceptable(dtype), goal)
     # An optimum at 0 has no size of its own, so it is measured against the start.
-    size = jnp.maximum(max_norm(x), share * max_norm(problem.start.x))
+    floor = share * max_norm(problem.start.x)
+    size = jnp.where(max_norm(x) <= share * floor, floor, max_norm(x))
     size = jnp.maximum(size, 1 / tolerances.huge(dtype))
     change = _gradient_change(
         problem, position.sample, jnp.minimum(divide(share * size, max_norm(x)), 4)

@@ -190,7 +190,11 @@ def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tup
         offsets += matmul(factor, (wanted - matmul(unit.A_eq, point))[members])
         point = known + matmul(offsets, vectors)
     error = jnp.abs(wanted - matmul(unit.A_eq, point))
-    allowed = tolerances.negligible(known.dtype) * (jnp.abs(wanted) + max_norm(point))
+    # Right-hand sides that should be 0 may hold nothing but rounding. Other constraints that keep
+    # every point away from 0 then give the scale.
+    distances = finite_or_zero(jnp.concatenate([-unit.b_ub, unit.lower, -unit.upper]))
+    size = jnp.maximum(max_norm(point), jnp.max(distances))
+    allowed = tolerances.negligible(known.dtype) * (jnp.abs(wanted) + size)
     return offsets, error > allowed
 
 
