@@ -14,7 +14,7 @@ from jax import Array
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import max_norm, select
 from jaxshadow._numerics.reductions import together
-from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.base import Face
 from jaxshadow._solve import certificate
 from jaxshadow._solve.models import SecondOrderModel
@@ -188,7 +188,7 @@ class Driver:
         sample, dtype = run.position.sample, run.excess.dtype
         runs_away = certificate.runs_away(problem, sample)
         if tol is None:
-            is_stalled = run.status == int(Status.STALLED)
+            is_stalled = has_status(run.status, Status.STALLED)
             verdict = certificate.judge_by_rounding(
                 problem, run.position, run.records.gradient, is_start, is_stalled
             )
@@ -200,7 +200,7 @@ class Driver:
         is_feasible = problem.polytope.excess(sample.x, tolerances.acceptable(dtype)) == 0
         never_started = is_start & ~succeeded(run.status)
         passed = (verdict.excess <= 1) & is_feasible & sample.is_finite & ~never_started
-        passed &= ~runs_away & (run.status != int(Status.UNBOUNDED))
+        passed &= ~runs_away & ~has_status(run.status, Status.UNBOUNDED)
         failure = first_failure(
             (runs_away, Status.UNBOUNDED),
             (~succeeded(run.status), run.status),
