@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import lapack, tolerances
+from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul
+from jaxshadow._numerics.cholesky import cholesky
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
@@ -30,7 +31,7 @@ class Metric(Record):
             return cls(jnp.where(is_valid, entries, 1)), is_valid
         entries = entries / 2 + entries.T / 2
         frozen = lax.stop_gradient(entries)
-        pivots = jnp.diagonal(lapack.cholesky(finite_or_zero(frozen))) ** 2
+        pivots = jnp.diagonal(cholesky(finite_or_zero(frozen))) ** 2
         least = tolerances.accumulated(layout.dtype) * jnp.diagonal(frozen)
         is_valid = all_finite(frozen) & jnp.all(pivots > least)
         return cls(

@@ -1,7 +1,7 @@
-"""Two rules for `vmap`, which change the cost of a batch and not its results.
+"""Rules for `vmap`, which change the cost of a batch and not its results.
 
-Both split a batch into consecutive groups and take one row from each at a time, so a batch that
-is sharded over devices stays so. The functions they wrap must close over no traced value.
+`in_chunks` and `with_shortcut` split a batch into consecutive groups and take one row from each at
+a time, so a sharded batch stays so. The functions they wrap must close over no traced value.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,21 @@ Result = TypeVar("Result")
 _WORKSPACE_BYTES = 2**27
 # The rows that a shortcut leaves are served in at most this many turns, of at least this many rows.
 _TURNS = 8
+
+
+@custom_vmap
+def in_any_row(flag: Array) -> Array:
+    """The flag itself; under `vmap`, one flag for the batch.
+
+    A loop on it need not restore the state of each finished row after each step, which costs as
+    much as a cheap step. The step must then leave such rows as they are.
+    """
+    return flag
+
+
+@in_any_row.def_vmap
+def _over_rows(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return in_any_row(jnp.any(flags)), False
 
 
 def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., Result]:

@@ -92,14 +92,16 @@ def by_factor(system: System, face: Face, errors: Array, allowed: Array) -> Arra
 
 
 def by_iteration(system: System, face: Face, errors: Array, allowed: Array) -> Array:
-    return solve_gram(system, face.used, face.sides == 0, errors, allowed)
+    """For a face that is on trial: NaN if the iteration is slow on it."""
+    return solve_gram(system, face.used, face.sides == 0, errors, allowed, patient=False)
 
 
 def by_either(system: System, face: Face, errors: Array, allowed: Array) -> Array:
     """For a face that may have no factor. The method that no row of a batch needs is free."""
     if not system.may_skip_factor:
         return by_factor(system, face, errors, allowed)
-    weights = by_iteration(system, face, jnp.where(face.is_factored, 0, errors), allowed)
+    unsolved = jnp.where(face.is_factored, 0, errors)
+    weights = solve_gram(system, face.used, face.sides == 0, unsolved, allowed, patient=True)
     return control.run_if(
         face.is_factored, lambda none: by_factor(system, face, errors + none, allowed), weights
     )
@@ -142,7 +144,9 @@ def settle(
         basis_errors = matmul(system.basis, at.point) - offsets
         beyond = jnp.abs(jnp.concatenate([row_errors, basis_errors]))
         beyond -= allowed * jnp.abs(jnp.concatenate([targets, offsets]))
-        size = max_norm(at.point)
+        size = jnp.maximum(
+            jnp.max(at.point), -jnp.min(at.point)
+        )  # Faster in a batch than max_norm.
         return at._replace(
             size=size,
             row_errors=row_errors,
@@ -151,7 +155,7 @@ def settle(
         )
 
     def correct(last: Settled) -> Settled:
-        weights = solve(system, face, last.row_errors, allowed / 8 * last.size)
+        weights = solve(system, face, last.row_errors, allowed / 2 * last.size)
         push = matmul(weights, rows)
         move = jnp.where(face.sides == 0, push, 0) + matmul(last.basis_errors, system.basis)
         distance = max_norm(move)

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul
+from jaxshadow._numerics.cholesky import inverse_cholesky
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.engine import face as faces
 from jaxshadow._sets.engine.active_set import Projection, project_from, try_face
 from jaxshadow._sets.engine.batching import in_chunks, with_shortcut
-from jaxshadow._sets.engine.cholesky import inverse_cholesky
 from jaxshadow._sets.engine.face import Face
 from jaxshadow._sets.engine.iterative import is_well_conditioned
 from jaxshadow._sets.engine.system import System
@@ -61,11 +61,17 @@ def _try_with_factor(system: System, target: Array, face: Face) -> tuple[Project
 
 
 def _try_without_factor(system: System, target: Array, face: Face) -> tuple[Projection, Array]:
-    is_sound = is_well_conditioned(system, face.used, face.sides == 0)
-    # One face on which the iteration is slow would hold up the whole batch.
-    face = face._replace(used=face.used & is_sound, is_factored=jnp.asarray(False))
+    face = face._replace(is_factored=jnp.asarray(False))
     tried = try_face(system, target, face, faces.by_iteration)
-    return tried, succeeded(tried.status) & is_sound
+    is_proved = succeeded(tried.status)
+    # Only later solves need this, so it is dropped from a program that wants just the point.
+    face = tried.face._replace(used=face.used & is_proved)
+    face = with_shortcut(faces.rebuild, _keep_without_factor)(system, face)
+    return tried._replace(face=face), is_proved
+
+
+def _keep_without_factor(system: System, face: Face) -> tuple[Face, Array]:
+    return face, is_well_conditioned(system, face.used, face.sides == 0)
 
 
 def _penalty(system: System) -> float:

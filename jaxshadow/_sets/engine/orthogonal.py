@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import matmul
+from jaxshadow._numerics.algebra import matmul, max_norm
+from jaxshadow._numerics.cholesky import inverse_cholesky
+
+_FEWEST_AT_ONCE = 12
 
 
 class Basis(NamedTuple):
@@ -72,6 +75,25 @@ def orthonormalize(rows: Array, slots: int) -> Basis:
     removed = jnp.zeros((count, slots), rows.dtype)
     start = _Sweep(empty, rows, removed, *locate_max(jnp.sum(rows**2, axis=1)))
     return control.while_loop(unfinished, take_longest, start).basis
+
+
+def orthonormalize_at_once(rows: Array) -> Basis:
+    """`orthonormalize`, by a few matrix products if the rows that are not zero are well apart."""
+    count, n = rows.shape
+    if not _FEWEST_AT_ONCE <= count <= n:
+        return orthonormalize(rows, min(count, n))
+    identity, gram = jnp.eye(count, dtype=rows.dtype), matmul(rows, rows.T)
+    used = jnp.diagonal(gram) > tolerances.negligible(rows.dtype) ** 2
+    both = used[:, None] & used[None, :]
+    factor = jnp.where(both, inverse_cholesky(jnp.where(both, gram, identity)), 0)
+    vectors = matmul(factor, rows)
+    # Cholesky's method squares the condition number. One Newton step squares the error it leaves.
+    error = jnp.where(both, matmul(vectors, vectors.T) - identity, 0)
+    factor, vectors = (part - matmul(error, part) / 2 for part in (factor, vectors))
+    half = tolerances.half_precision(rows.dtype)
+    is_sound = (jnp.sum(error**2) <= half**2) & (max_norm(factor) ** 2 * half <= 1)
+    basis = Basis(jnp.arange(count, dtype=jnp.int32), used, factor, vectors)
+    return control.run_if(~is_sound, lambda _: orthonormalize(rows, count), basis)
 
 
 def first_max(scores: Array) -> Array:

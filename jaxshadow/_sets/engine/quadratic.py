@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import control, lapack, tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
     count,
@@ -23,6 +23,7 @@ from jaxshadow._numerics.algebra import (
     ratio_test,
     select,
 )
+from jaxshadow._numerics.cholesky import cholesky, solve_factored
 from jaxshadow._sets.engine.quadratic_scaling import Program, equilibrate
 from jaxshadow._sets.engine.system import Constraints
 
@@ -153,7 +154,7 @@ def _newton_step(
     )
     # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
     normal += jnp.diag(inflation * jnp.diag(normal))
-    factor = lapack.cholesky(normal)
+    factor = cholesky(normal)
     imbalance = matmul(program.hessian, x) + program.linear + program.force(prices, multipliers)
     missing = program.targets - matmul(program.equalities, x)
     spare = jnp.where(limited, program.limits - program.sides(x) - slacks, 0)
@@ -167,7 +168,7 @@ def _newton_step(
             off = (missing - matmul(program.equalities, change.x)) / regularization + change.prices
             over = weights * (spare - products / divisors - program.sides(change.x))
             over += change.multipliers
-            move = lapack.solve_factored(factor, left + program.force(off, over))
+            move = solve_factored(factor, left + program.force(off, over))
             return change._replace(
                 x=change.x + move,
                 prices=change.prices + matmul(program.equalities, move) / regularization - off,

@@ -14,7 +14,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm
 from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.status import Status, first_failure
-from jaxshadow._sets.engine.orthogonal import Basis, orthonormalize
+from jaxshadow._sets.engine.orthogonal import Basis, orthonormalize_at_once
 
 
 class Constraints(NamedTuple):
@@ -101,7 +101,7 @@ def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
     pinned = (lower == upper) & jnp.isfinite(lower)
 
     loose = jnp.where(pinned[None, :], 0, unit.A_eq)
-    equalities = orthonormalize(loose, min(loose.shape))
+    equalities = orthonormalize_at_once(loose)
     offsets, contradictory = _solve_equalities(unit, equalities, jnp.where(pinned, lower, 0))
 
     rows, limits = stack_rows(unit, with_equalities=has_bounds or not len(loose))
@@ -183,13 +183,12 @@ def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tup
     """The equalities' solution in their basis, and which dependent ones contradict it."""
     members, _, factor, vectors = equalities
     wanted = finite_or_zero(unit.b_eq)
-    offsets, point = jnp.zeros(len(members), known.dtype), known
     if not len(members):
-        return offsets, jnp.zeros(0, bool)
-    for _ in range(2):
-        offsets += matmul(factor, (wanted - matmul(unit.A_eq, point))[members])
-        point = known + matmul(offsets, vectors)
-    error = jnp.abs(wanted - matmul(unit.A_eq, point))
+        return jnp.zeros(0, known.dtype), jnp.zeros(0, bool)
+    coordinates, missing = matmul(unit.A_eq, vectors.T), wanted - matmul(unit.A_eq, known)
+    offsets = matmul(factor, missing[members])
+    offsets += matmul(factor, (missing - matmul(coordinates, offsets))[members])
+    error, point = jnp.abs(missing - matmul(coordinates, offsets)), known + matmul(offsets, vectors)
     # Right-hand sides that should be 0 may hold nothing but rounding. Other constraints that keep
     # every point away from 0 then give the scale.
     distances = finite_or_zero(jnp.concatenate([-unit.b_ub, unit.lower, -unit.upper]))

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul, probe
-from jaxshadow._numerics.lapack import cholesky, solve_factored
+from jaxshadow._numerics.cholesky import cholesky, solve_factored
 from jaxshadow._sets.networks.graph import Balance, Connection, Graph, Shifted, support_of
 
 

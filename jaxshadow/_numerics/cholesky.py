@@ -1,0 +1,60 @@
+"""Cholesky factors that are safe under `vmap`. They are for searches, not for derivatives.
+
+On a CPU, a batched LAPACK call waits for the thread pool that it runs in. With as many of them at
+once as there are threads, the program hangs. So there the rows of a batch are taken in turn.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import cho_solve
+
+from jaxshadow._numerics import control
+from jaxshadow._numerics.algebra import matmul
+
+_LARGEST_BY_ROWS = 64
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle. It holds NaN if the matrix is not definite."""
+    return _in_turn(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), matrix)
+
+
+def solve_factored(factor: Array, right_side: Array) -> Array:
+    return _in_turn(lambda factor, side: cho_solve((factor, True), side), factor, right_side)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """T with T'T the inverse of `matrix`; not finite if that is not positive definite."""
+    # For a small matrix, waking LAPACK's threads takes longer than the work.
+    return _by_rows(matrix) if len(matrix) <= _LARGEST_BY_ROWS else _by_lapack(matrix)
+
+
+@custom_vmap
+def _by_lapack(matrix: Array) -> Array:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+@_by_lapack.def_vmap
+def _on_batch(size: int, _: object, matrices: Array) -> tuple[Array, bool]:
+    return control.scan(lambda _, matrix: (None, _by_lapack(matrix)), None, matrices)[1], True
+
+
+def _by_rows(matrix: Array) -> Array:
+    def add_row(index: Array, factor: Array) -> Array:
+        coordinates = matmul(factor, matrix[index])
+        row = jnp.where(jnp.arange(len(matrix)) == index, 1, -matmul(coordinates, factor))
+        square = matrix[index, index] - matmul(coordinates, coordinates)
+        return lax.dynamic_update_index_in_dim(factor, row * lax.rsqrt(square), index, 0)
+
+    return control.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix))
+
+
+def _in_turn(function: Callable[..., Array], *arrays: Array) -> Array:
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return lax.platform_dependent(*arrays, cpu=sequential, default=function)
