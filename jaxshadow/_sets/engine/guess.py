@@ -115,7 +115,8 @@ def _guess(system: System, splitting: _Splitting, target: Array) -> Face:
         on_rows, on_entries = state
         allowed = jnp.minimum(on_rows, limits)
         if not system.has_bounds:
-            return on_rows + _RELAXATION * (respond(2 * allowed - on_rows) - allowed), on_entries
+            pull = 2 * allowed - on_rows
+            return on_rows + _RELAXATION * (respond(pull) - (pull + on_rows) / 2), on_entries
         allowed = jnp.where(system.is_equality, limits, allowed)
         clipped = jnp.clip(on_entries, lower, upper)
         move = (2 * clipped - on_entries) * (_penalty(system) / (1 + _penalty(system)))
