@@ -110,6 +110,20 @@ def test_a_set_that_is_empty_only_by_rounding_is_not_empty(shape, dtype):
     assert error(found, x, y) <= (1e-9 if dtype is np.float64 else 1e-3)
 
 
+@each_shape
+def test_a_thin_set_is_not_taken_for_empty_from_any_side(shape, dtype):
+    """Rows that nearly cancel leave a wedge, which is empty only beyond its apex."""
+    failures = 0
+    for seed in range(12):
+        constraints, _, x = plant_many(shape, "everything at once", ROWS, seed)
+        noise = np.random.default_rng(seed).standard_normal(x.shape)
+        found, status, _ = project(constraints, x + [3, 1e4][seed % 2] * noise, dtype)
+        assert js.Status.INFEASIBLE not in status
+        failures += np.count_nonzero(status)
+    # A wedge whose angle is near the dtype's resolution may have no certificate.
+    assert failures <= (0 if dtype is np.float64 else 0.01 * 12 * ROWS)
+
+
 def check_hard_input(case, x, status, dtype):
     if case.x is None:
         assert int(status) == js.Status.INFEASIBLE and np.isnan(x).all()

@@ -225,7 +225,8 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
     face, point, multipliers = search.face, search.point, search.multipliers
     dtype, slots, repairing = point.dtype, system.slots, search.repairing
     normal = jnp.where(search.entering < 0, 0, faces.normal(system, search.entering, search.side))
-    parts = faces.split(system, face, normal)
+    # A constraint that has pushed another out must get in, or its multiplier would be lost.
+    parts = faces.split(system, face, normal, is_strict=search.force > 0)
     bound = jnp.where(search.side < 0, -system.lower, system.upper)
     limit = finite_or_zero(jnp.concatenate([system.limits, bound])[search.entering])
     violation = jnp.maximum(matmul(normal, point) - limit, 0)
@@ -257,7 +258,7 @@ def _pivot(system: System, target: Array, search: _Search) -> _Search:
     is_holder = jnp.arange(len(multipliers), dtype=jnp.int32) == holder
     leeway = jnp.where(is_noise, 2 ** (1 / _PATIENCE) * search.leeway, search.leeway)
     leeway = jnp.where(is_stuck, 4 * leeway, leeway)
-    is_empty = is_stuck & ~repairing & _proves_empty(system, search, parts, violation, limit)
+    is_empty = is_stuck & ~repairing & _proves_empty(system, search, parts, limit)
     return search._replace(
         face=faces.update(system, face, Change(holder, joins, search.entering, search.side, parts)),
         point=point - jnp.where(parts.is_dependent, 0, step) * parts.direction,
@@ -292,19 +293,17 @@ def _first_to_leave(
     return holder, steps[holder]
 
 
-def _proves_empty(
-    system: System, search: _Search, parts: Split, violation: Array, limit: Array
-) -> Array:
+def _proves_empty(system: System, search: _Search, parts: Split, limit: Array) -> Array:
     """Farkas's lemma: constraints whose normals cancel have limits that clearly do not."""
-    face, dtype = search.face, violation.dtype
-    bounds = faces.at_bounds(face, system.lower, system.upper, 0.0)
+    face, dtype = search.face, limit.dtype
+    bounds = face.sides.astype(dtype) * faces.at_bounds(face, system.lower, system.upper, 0.0)
     limits = jnp.concatenate([faces.held_limits(system, face), bounds])
     terms = jnp.abs(limit) + max_norm(parts.weights * limits)
     noise = 4 * tolerances.rounding(dtype) * search.size * parts.magnification
     # What keeps the normals from cancelling exactly could make up the difference further on.
     wrong_way = jnp.where(_can_leave(system, face), jnp.maximum(parts.weights, 0), 0)
-    noise += jnp.sum(jnp.concatenate([jnp.abs(parts.direction), wrong_way])) * search.size
-    return violation > tolerances.negligible(dtype) * terms + noise
+    noise += jnp.sum(jnp.concatenate([jnp.abs(parts.leftover), wrong_way])) * search.size
+    return matmul(parts.weights, limits) - limit > tolerances.negligible(dtype) * terms + noise
 
 
 def _certify(system: System, target: Array, search: _Search, attempt: Array) -> Projection:

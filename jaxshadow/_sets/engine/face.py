@@ -194,9 +194,12 @@ class Split(NamedTuple):
     magnification: Array
     """The rounding in `direction`, over that in one row."""
     is_dependent: Array
+    leftover: Array
+    """The vector less that combination. Unlike `direction`, it is never rounded to 0."""
 
 
-def split(system: System, face: Face, vector: Array) -> Split:
+def split(system: System, face: Face, vector: Array, is_strict: Array | bool = False) -> Split:
+    """If `is_strict`, the vector depends on the normals only if it does so but for rounding."""
     dtype = vector.dtype
     settled = settle(
         system,
@@ -210,12 +213,16 @@ def split(system: System, face: Face, vector: Array) -> Split:
     weight, held = together([settled.row_weights**2, face.used.astype(jnp.int32)])
     length, magnification = jnp.sqrt(square), jnp.sqrt(1 + weight)
     bound_weights = face.sides.astype(dtype) * (vector - settled.push)
+    # What may be put down to the data is magnified too, but a clear angle only by rounding.
+    blur = jnp.minimum(tolerances.negligible(dtype) * magnification, tolerances.gross(dtype))
+    blur = jnp.maximum(jnp.where(is_strict, 0, blur), 4 * tolerances.rounding(dtype) * magnification)
     return Split(
         settled.point,
         length,
         jnp.concatenate([settled.row_weights, bound_weights]),
         magnification,
-        is_dependent=(held >= free) | (length <= tolerances.negligible(dtype) * magnification),
+        is_dependent=(held >= free) | (length <= blur),
+        leftover=jnp.where(face.sides == 0, vector - settled.push, 0),
     )
 
 
