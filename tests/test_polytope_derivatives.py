@@ -67,3 +67,51 @@ def test_equalities_and_pinned_entries_hold_even_if_y_already_meets_them():
     with jax.debug_nans(True):
         jacobian = jax.jit(jax.jacrev(js.project, 1))(polytope, jnp.array([0.5, 0.25, 0.25]))
     assert_allclose(jacobian, [[0, 0, 0], [0, 0.5, -0.5], [0, -0.5, 0.5]], atol=1e-15)
+
+
+def flat_set(n):
+    """sum(x) = 1 as two inequalities, x₀ = x₁ = x₂ as a cycle of three, and x₃ ≥ 0 as a row."""
+    eye = np.eye(n)
+    cycle = eye[:3] - eye[[1, 2, 0]]
+    A = np.r_[[np.ones(n), -2 * np.ones(n)], cycle, -eye[3:4], eye[4:10]]
+    equalities = np.r_[[np.ones(n)], cycle]
+    b = np.r_[1, -2, 0, 0, 0, 0, np.full(len(A) - 6, 9)]
+    return js.Polytope(A, b), np.eye(n) - np.linalg.pinv(equalities) @ equalities
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(5, np.float64), (14, np.float32)], ids=["tall", "wide"])
+def test_equalities_that_are_written_as_inequalities_hold_where_y_meets_them(n, dtype):
+    """The projection is smooth across them, though no multiplier is positive."""
+    polytope, projector = flat_set(n)
+    rng = np.random.default_rng(0)
+    ys = 1 / n + 0.01 * rng.standard_normal((ROWS, n)) @ projector
+    ys[::3] += 0.1
+    cotangents = rng.standard_normal(ys.shape)
+
+    @jax.jit
+    def pull_back(ys, cotangents):
+        return jax.vjp(lambda ys: js.project(polytope, ys), ys)[1](cotangents)[0]
+
+    found = pull_back(ys.astype(dtype), cotangents.astype(dtype))
+    assert_allclose(found, cotangents @ projector, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("entry", ["shadow", "solve"])
+def test_shadows_and_solutions_keep_such_equalities_too(entry):
+    (polytope, projector), x = flat_set(5), jnp.full(5, 0.2)
+    move = jnp.asarray(0.01 * projector[4])
+    function = {
+        "shadow": lambda v: js.shadow(polytope, x, -v),
+        "solve": lambda v: js.solve(lambda z: jnp.sum((z - x - v) ** 2), polytope).x,
+    }[entry]
+    assert_allclose(jax.jit(jax.jacfwd(function))(move), projector, atol=1e-12)
+
+
+def test_a_point_on_a_bound_keeps_its_gradient_unless_the_set_has_no_room():
+    def jacobian(total):
+        polytope = js.Polytope([[1, 1, 0]], total, lower=0)
+        return jax.jacfwd(js.project, 1)(polytope, jnp.zeros(3))
+
+    roomy, flat = jax.jit(jax.vmap(jacobian))(jnp.array([1.0, 0.0]))
+    assert_allclose(roomy, np.eye(3), atol=1e-15)
+    assert_allclose(flat, np.diag([0, 0, 1]), atol=1e-15)

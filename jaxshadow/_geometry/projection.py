@@ -51,6 +51,7 @@ def _project(polytope: AbstractPolytope, y: Point) -> tuple[Point, Array]:
 def project_row(prepared: AbstractPolytope, y: Array, had_nans: Array) -> tuple[Array, Array]:
     """One projection and its status. The search gives the value, and its face the derivatives."""
     x, face, status = land(prepared, y, had_nans)
+    face = lax.stop_gradient(prepared)._face_for_derivatives(face, x)
     return attach(prepared.onto_face(face, finite_or_zero(y)), x, status), status
 
 

@@ -42,7 +42,8 @@ def in_face_shadow(polytope: AbstractPolytope, x: Any, w: Any) -> Point:
 
 
 def _in_cone(polytope: AbstractPolytope, x: Array, v: Array) -> Landing:
-    return polytope.onto_cone(x, v, jnp.zeros((), x.dtype))
+    direction, face, status = polytope.onto_cone(x, v, jnp.zeros((), x.dtype))
+    return direction, polytope._face_for_derivatives(face, x, direction), status
 
 
 def _in_face(polytope: AbstractPolytope, x: Array, v: Array) -> Landing:

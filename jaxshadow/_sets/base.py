@@ -182,6 +182,13 @@ class AbstractPolytope(Record, abc.ABC):
         """
         return jnp.full_like(x, jnp.nan)
 
+    def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
+        """A face of the projection `x`, or of a `direction` at it, whose derivatives are true.
+
+        A search needs only the constraints that press on the point, which at a kink may be too few.
+        """
+        return face
+
     # How users' points map to arrays. Only sets that are built from other sets override these.
 
     @property

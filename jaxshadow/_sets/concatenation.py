@@ -73,6 +73,10 @@ class Concatenation(AbstractPolytope):
     def center(self, dtype: DTypeLike) -> Array:
         return _join(part.center(dtype) for part in self.parts)
 
+    def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
+        each = self._each(face, x) if direction is None else self._each(face, x, direction)
+        return tuple(part._face_for_derivatives(*pieces) for part, *pieces in each)
+
     def _each(self, *arguments: Array | tuple[Face, ...]) -> Iterator[tuple[Any, ...]]:
         """Each part, with its share of each vector or face."""
         ends = np.cumsum([math.prod(part.shape) for part in self.parts])[:-1]

@@ -18,6 +18,7 @@ from jaxshadow._sets.engine import arguments, linear, quadratic
 from jaxshadow._sets.engine.active_set import project_from
 from jaxshadow._sets.engine.face import Face, bare_face, smallest_face
 from jaxshadow._sets.engine.guess import project_cold
+from jaxshadow._sets.engine.kinks import adjoining_face
 from jaxshadow._sets.engine.smooth import onto_hull
 from jaxshadow._sets.engine.system import Constraints, Reduction, reduce, tangent_cone
 
@@ -149,6 +150,12 @@ class Polytope(AbstractPolytope):
 
     def center(self, dtype: DTypeLike) -> Array:
         return self._box.center(dtype).astype(dtype)
+
+    def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
+        system = self._reduction.system
+        if direction is None:
+            return adjoining_face(system, face, x)
+        return adjoining_face(tangent_cone(system, x, jnp.zeros((), x.dtype)), face, direction)
 
     def _verdict(self, point: Array, status: Array) -> Array:
         """A search's status, once its point is checked against the rows as they were given."""

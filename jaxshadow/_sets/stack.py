@@ -83,6 +83,9 @@ class Stack(AbstractPolytope):
     def center(self, dtype: DTypeLike) -> Array:
         return jnp.broadcast_to(self.polytope.center(dtype), self.shape)
 
+    def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
+        return jax.vmap(self.polytope._face_for_derivatives)(face, x, direction)
+
     # The inner set may be a Product, whose points are pytrees.
 
     def _as_point(self, value: Any, name: str) -> Point:

@@ -131,8 +131,8 @@ def _final_face(
     shadow, _, status = polytope.onto_cone(x, -gradient, jnp.zeros_like(size))
     shadow = jnp.where(succeeded(status), shadow, -gradient)
     normal = divide(-gradient - shadow, max_norm(gradient))
-    _, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
-    return face, length, status
+    point, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
+    return polytope._face_for_derivatives(face, point), length, status
 
 
 def _hessian_at(model: Model, x: Array) -> Linear:

@@ -215,7 +215,9 @@ def split(system: System, face: Face, vector: Array, is_strict: Array | bool = F
     bound_weights = face.sides.astype(dtype) * (vector - settled.push)
     # What may be put down to the data is magnified too, but a clear angle only by rounding.
     blur = jnp.minimum(tolerances.negligible(dtype) * magnification, tolerances.gross(dtype))
-    blur = jnp.maximum(jnp.where(is_strict, 0, blur), 4 * tolerances.rounding(dtype) * magnification)
+    blur = jnp.maximum(
+        jnp.where(is_strict, 0, blur), 4 * tolerances.rounding(dtype) * magnification
+    )
     return Split(
         settled.point,
         length,
