@@ -116,17 +116,37 @@ def test_degenerate_curves_equal_the_projection(make, dtype):
     check([make(rng) for _ in range(24)], SMALL, dtype, 1e-9 if dtype is np.float64 else 1e-4)
 
 
+def through_planted_points(kind, batches, dtype):
+    """The status of each curve, and its error at the time when it must pass a known point."""
+    count, rng = 24 * batches, np.random.default_rng(0)
+    constraints, ys, xs = plant_many(Shape("", *SMALL, 0, False), kind, count)
+    starts = xs + 3 * rng.standard_normal(xs.shape)
+    inputs = constraints["A_ub"], constraints["b_ub"], starts, starts - ys, np.ones((count, 25))
+    parts = zip(*(np.split(a.astype(dtype), batches) for a in inputs), strict=True)
+    curves, points = jax.tree.map(lambda *a: np.concatenate(a), *(trace(*part) for part in parts))
+    return curves.status, np.abs(points[:, 0] - xs).max(axis=1) / np.abs(ys).max()
+
+
 def test_a_curve_through_nearly_parallel_rows(dtype):
     """Along much of it, rows that are not active are within rounding of being so."""
-    rng = np.random.default_rng(0)
-    constraints, ys, xs = plant_many(Shape("", *SMALL, 0, False), "nearly parallel rows", 24)
-    starts = xs + 3 * rng.standard_normal(xs.shape)
-    inputs = constraints["A_ub"], constraints["b_ub"], starts, starts - ys, np.ones((24, 25))
-    curves, points = jax.device_get(trace(*(jnp.asarray(a, dtype) for a in inputs)))
-    assert not curves.status.any()
-    assert_allclose(
-        points[:, 0], xs, atol=(1e-9 if dtype is np.float64 else 1e-3) * np.abs(ys).max()
-    )
+    status, errors = through_planted_points("nearly parallel rows", 1, dtype)
+    assert not status.any()
+    assert errors.max() < (1e-9 if dtype is np.float64 else 1e-3)
+
+
+def test_rows_that_are_all_but_identical_do_not_fill_the_buffer():
+    """At an angle of √ε, rounding the rows moves the answer by about √ε."""
+    status, errors = through_planted_points("almost identical rows", 5, np.float64)
+    assert not status.any()
+    assert errors.max() < 2 * np.finfo(float).eps ** 0.5
+
+
+def test_a_curve_that_float32_cannot_resolve_is_stalled():
+    with jax.enable_x64(False):
+        status, errors = through_planted_points("everything at once", 12, np.float32)
+    assert set(status.tolist()) <= {js.Status.SUCCESS, js.Status.STALLED}
+    assert np.mean(status == js.Status.SUCCESS) > 0.97
+    assert errors[status == js.Status.SUCCESS].max() < 1e-3
 
 
 def test_random_curves_equal_the_projection_and_have_every_kind_of_segment():

@@ -21,6 +21,8 @@ from jaxshadow._sets.layout import Point, arrange
 _DEFAULT_BUFFER = 2**25
 # After this many predicted breakpoints in a row that were none, the cones are not believed.
 _MAX_DOUBTS = 4
+# More leaps than this mean that rounding decides the curve.
+_MAX_LEAPS = 8
 
 
 class Curve(Record):
@@ -98,6 +100,7 @@ class _Walk(NamedTuple):
     step: Array
     """How far to go next; `inf` on the last segment."""
     doubts: Array
+    leaps: Array
     stored: Array
     times: Array
     points: Array
@@ -136,7 +139,8 @@ def _walk(
     """Follow the segments that tangent cones predict, and check each by projecting its end.
 
     Among constraints that are all but active, cones can mislead. The walk then takes its slope
-    from the face that the projection lands on, and finds the next breakpoint by bisection.
+    from the face that the projection lands on, and finds the next breakpoint by bisection. On a
+    face that rounding leaves undecided, the projection can leap: both its ends become breakpoints.
     """
     dtype, speed = origin.dtype, max_norm(pull)
     noise = 4 * tolerances.rounding(dtype) * speed
@@ -152,7 +156,8 @@ def _walk(
         # A segment is convex in its optimality conditions, so it is right if both its ends are.
         error = max_norm(point - walk.at.point - walk.step * walk.at.direction)
         reach = max_norm(origin) + max_norm(point) + time * speed
-        strayed = (walk.passes > 0) & (error > tolerances.half_precision(dtype) / 2 * reach)
+        resolution = tolerances.half_precision(dtype) / 2 * reach
+        strayed = (walk.passes > 0) & (error > resolution)
 
         slope = polytope.along_face(face, pull)
         slope = jnp.where(max_norm(slope) > noise, slope, 0)
@@ -162,11 +167,17 @@ def _walk(
         direction = jnp.where(searches, slope, segment.direction)
         step = jnp.where(searches, stride, jnp.maximum(segment.length, shortest))
 
-        bends = ~strayed & ((walk.stored == 0) | (max_norm(direction - walk.at.direction) > noise))
-        doubts = jnp.where(bends | agrees, 0, walk.doubts + 1)
+        leaps = strayed & (walk.step <= shortest)
+        moves = ~strayed | (leaps & (walk.times[walk.stored - 1] == walk.at.time))
+        at = select(moves, _Position(time, face, point, direction), walk.at)
+        turn = max_norm(at.direction - walk.at.direction)
+        bends = leaps | (walk.stored == 0) | (turn > noise)
+        dithers = (turn < tolerances.gross(dtype) * speed) & (walk.step * speed < resolution)
+        doubts = jnp.where((bends | agrees) & ~dithers, 0, walk.doubts + 1)
         status = first_failure(
-            (~succeeded(landed), landed),
-            (strayed & (walk.step <= shortest), Status.STALLED),
+            # A set that has had a point is not empty, whatever rounding says later.
+            (~succeeded(landed) & (walk.stored == 0), landed),
+            (~succeeded(landed) | (walk.leaps > _MAX_LEAPS), Status.STALLED),
             (bends & (walk.stored == capacity), Status.BUFFER_FULL),
             (walk.passes > 8 * capacity + 64, Status.STALLED),
         )
@@ -174,12 +185,13 @@ def _walk(
         slot = jnp.where(record, walk.stored, capacity)
         kind = classify(polytope, point, pull, segment._replace(direction=direction))
         return _Walk(
-            at=select(strayed, walk.at, _Position(time, face, point, direction)),
-            step=jnp.where(strayed, walk.step / 4, step),
+            at=at,
+            step=jnp.where(moves, step, jnp.where(leaps, walk.step, walk.step / 4)),
             doubts=jnp.where(strayed | searches, _MAX_DOUBTS, doubts),
+            leaps=walk.leaps + (leaps & moves).astype(jnp.int32),
             stored=walk.stored + record.astype(jnp.int32),
-            times=walk.times.at[slot].set(time, mode="drop"),
-            points=walk.points.at[slot].set(point, mode="drop"),
+            times=walk.times.at[slot].set(at.time, mode="drop"),
+            points=walk.points.at[slot].set(at.point, mode="drop"),
             kinds=walk.kinds.at[slot].set(kind, mode="drop"),
             passes=walk.passes + 1,
             status=status,
@@ -190,6 +202,7 @@ def _walk(
         at=_Position(zero, land(polytope, origin)[1], origin, jnp.zeros_like(origin)),
         step=zero,
         doubts=jnp.int32(0),
+        leaps=jnp.int32(0),
         stored=jnp.int32(0),
         times=jnp.full(capacity, jnp.inf, dtype),
         points=jnp.zeros((capacity, *origin.shape), dtype),
