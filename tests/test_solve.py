@@ -244,6 +244,12 @@ SIMPLEX = js.Simplex(3)
     [
         (lambda: js.solve(lambda x: x, SIMPLEX), r"scalar.*\(3,\).*jnp.sum"),
         (lambda: js.solve(lambda x: (x[0], x), SIMPLEX), "one real number.*tuple"),
+        (
+            lambda: js.solve(lambda x, A: jnp.sum(A @ x), SIMPLEX, args=(np.ones((3, 5)),)),
+            r"point of shape \(3,\).*\(3, 5\).*transposed",
+        ),
+        (lambda: js.solve(lambda x: x[0], js.Box(0, 1)), "Scalar bounds.*x0"),
+        (lambda: js.solve(lambda x: np.exp(x).sum(), SIMPLEX), "use jax.numpy"),
         (lambda: js.solve(jnp.sum, SIMPLEX, np.ones(4)), r"x0 has shape \(4,\).*\(3,\)"),
         (lambda: js.solve(jnp.sum, SIMPLEX, np.ones((2, 3))), "Stack or jax.vmap"),
         (lambda: js.solve(jnp.sum, np.ones(3), SIMPLEX), "order of the arguments"),
@@ -267,5 +273,5 @@ SIMPLEX = js.Simplex(3)
     ],
 )
 def test_mistakes_are_named(mistake, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, IndexError), match=message):
         mistake()

@@ -103,6 +103,7 @@ def test_not_finite_at_the_start(run):
     on_boundary = run("likelihood", SIMPLEX, [1] * 4, x0=[1, 0, 0, 0])
     assert on_boundary.status == int(Status.NONFINITE)
     assert_array_equal(on_boundary.x, [1, 0, 0, 0])
+    assert np.isnan(on_boundary.gap) and np.isnan(on_boundary.residual)
     assert int(run("distance", SIMPLEX, [np.nan, 0, 0, 0]).status) == Status.NONFINITE
     bad_start = run("distance", SIMPLEX, [0] * 4, x0=np.nan)
     assert int(bad_start.status) == Status.NONFINITE and SIMPLEX.contains(bad_start.x)

@@ -9,17 +9,22 @@ from jax import Array
 
 from jaxshadow._geometry.integrator import integrate
 from jaxshadow._geometry.projection import land, prepare
-from jaxshadow._geometry.velocity import Metric, Velocity, euclidean_velocity, metric_velocity
+from jaxshadow._geometry.velocity import MirrorMetric, Velocity, euclidean_velocity, metric_velocity
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
-from jaxshadow._numerics.functions import Closed, Packed, real_result
-from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, is_traced, require_nonnegative
+from jaxshadow._numerics.functions import Closed, Packed, call, real_result
+from jaxshadow._numerics.inputs import (
+    as_arguments,
+    as_floats,
+    as_step_limit,
+    as_tolerance,
+    require_function,
+    require_nonnegative,
+)
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Point, arrange
-
-_MOST_STEPS = 2**31 - 2
 
 
 class Flow(Record):
@@ -78,24 +83,20 @@ def shadow_flow(
     >>> flow.points.round(4).tolist()
     [[0.5], [1.0]]
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, but is a {type(fun).__name__}.")
-    if mirror_map is not None and not callable(mirror_map):
-        raise TypeError(f"mirror_map must be a function, but is a {type(mirror_map).__name__}.")
+    require_function(fun, "fun")
+    if mirror_map is not None:
+        require_function(mirror_map, "mirror_map")
     require_polytope(polytope)
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple, but is a {type(args).__name__}. Write args=(value,)."
-        )
     moments = as_floats(times, "times")
     require_nonnegative(times, "times")
-    if tol is not None:
-        require_nonnegative(tol, "tol")
-        tol = as_scalar(tol, "tol")
-    if not is_traced(max_steps):
-        max_steps = min(as_size(max_steps, "max_steps", least=0), _MOST_STEPS)
-    functions = Packed((fun, tuple(args), mirror_map))
-    return _follow(functions, polytope, polytope._as_point(x0, "x0"), moments, tol, max_steps)
+    return _follow(
+        Packed((fun, as_arguments(args), mirror_map)),
+        polytope,
+        polytope._as_point(x0, "x0"),
+        moments,
+        as_tolerance(tol),
+        as_step_limit(max_steps),
+    )
 
 
 @jax.jit
@@ -119,7 +120,9 @@ def _follow(
     x0, args = control.vary_with((x0, args), inputs)
 
     def close(function: Callable[..., Any], name: str, *rest: Any) -> Closed:
-        return Closed(lambda x: real_result(function(layout.split(x), *rest), name, x), x0)
+        return Closed(
+            lambda x: real_result(call(function, name, layout.split(x), rest), name, x), x0
+        )
 
     objective = close(fun, "fun", *args)
     potential = None if mirror_map is None else close(mirror_map, "mirror_map")
@@ -135,7 +138,9 @@ def _follow(
         gradient = jnp.where(jnp.isnan(value), jnp.inf, gradient)
         if potential is None:
             return euclidean_velocity(prepared, corner, gradient)
-        return metric_velocity(prepared, corner, gradient, Metric.of(potential, prepared, x), guess)
+        return metric_velocity(
+            prepared, corner, gradient, MirrorMetric.of(potential, prepared, x), guess
+        )
 
     nearest, face, status = land(prepared, x0, had_nans | ~all_finite(times) | jnp.any(times < 0))
     # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.

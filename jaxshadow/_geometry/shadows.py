@@ -58,10 +58,10 @@ def _direction(search: _Search, polytope: AbstractPolytope, x: Point, w: Point) 
         descent = finite_or_zero(-w)
         frozen, point, v = lax.stop_gradient((prepared, finite_or_zero(x), descent))
         direction, face, status = search(frozen, point, v)
-        stored = max(tolerances.epsilon(leaf.dtype) for leaf in jax.tree.leaves(layout.template))
+        forgive = max(layout.stored_epsilon, tolerances.gross(x.dtype))
         status = first_failure(
             (had_nans | ~all_finite(x) | ~all_finite(w), Status.NONFINITE),
-            (frozen.excess(point, max(stored, tolerances.gross(x.dtype))) > 0, Status.INFEASIBLE),
+            (frozen.excess(point, forgive) > 0, Status.INFEASIBLE),
             (~succeeded(status), status),
         )
         return layout.unpack(attach(prepared.along_face(face, descent), direction, status))

@@ -3,6 +3,7 @@
 In a metric H it is the d in the tangent cone that minimizes ⟨gradient, d⟩ + d'Hd/2. Only products
 with H are used. A barrier such as the entropy makes H as ill-conditioned as the point's entries
 are unequal, so its diagonal is inverted exactly, and tiny entries keep their relative accuracy.
+That is why `metric_shadow`, whose steps are scaled by the norm of a fixed metric, will not do here.
 """
 
 from collections.abc import Callable
@@ -55,7 +56,7 @@ def euclidean_velocity(polytope: AbstractPolytope, corner: Array, gradient: Arra
     )
 
 
-class Metric(NamedTuple):
+class MirrorMetric(NamedTuple):
     """A Hessian, divided by `unit` so that the least entry of its diagonal is 1."""
 
     times: Callable[[Array], Array]
@@ -67,7 +68,7 @@ class Metric(NamedTuple):
     @classmethod
     def of(
         cls, mirror_map: Callable[[Array], Array], polytope: AbstractPolytope, x: Array
-    ) -> "Metric":
+    ) -> "MirrorMetric":
         linear = jax.linearize(jax.grad(mirror_map), x)[1]
 
         def hessian_times(v: Array) -> Array:
@@ -120,7 +121,7 @@ class _Newton(NamedTuple):
 
 
 def metric_velocity(
-    polytope: AbstractPolytope, corner: Array, gradient: Array, metric: Metric, guess: Array
+    polytope: AbstractPolytope, corner: Array, gradient: Array, metric: MirrorMetric, guess: Array
 ) -> Velocity:
     """The shadow in a metric, on the tangent cone at `corner`.
 
@@ -199,7 +200,7 @@ class _Iterate(NamedTuple):
 
 
 def _solve_on_face(
-    polytope: AbstractPolytope, face: Face, pull: Array, metric: Metric
+    polytope: AbstractPolytope, face: Face, pull: Array, metric: MirrorMetric
 ) -> _Solution:
     """Conjugate gradients, preconditioned by the same problem for the metric's diagonal."""
     dtype = pull.dtype

@@ -60,6 +60,23 @@ class Closed(Record):
         return sharding.evaluate(self.program, self.constants, x)
 
 
+def call(function: Callable[..., Any], name: str, point: Any, args: tuple[Any, ...] = ()) -> Any:
+    """Call a user's function. If it fails, say what it was given, which its own error cannot."""
+    try:
+        return function(point, *args)
+    except (TypeError, ValueError, IndexError) as error:
+        shape, shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), (point, args))
+        advice = "Check for a transposed matrix, or an argument that is missing from args."
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            advice = "They are traced, as under jit: use jax.numpy, and jnp.where for a branch."
+        elif isinstance(point, Array) and point.ndim == 0:
+            advice = "Scalar bounds make a scalar point: pass an x0 of the shape that you mean."
+        error.add_note(
+            f"{name} was called with a point of shape {shape} and args of shapes {shapes}. {advice}"
+        )
+        raise
+
+
 def real_result(value: Any, name: str, x: Array) -> Array:
     """What a user's function returned, as a scalar in the dtype of its point."""
     if not isinstance(value, Array | int | float) and not is_floating(value):

@@ -11,11 +11,13 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics.algebra import is_floating
 
+# Step counters are int32, and may run one past their limit.
+_MOST_STEPS = 2**31 - 2
+
 
 def as_array(value: Any, name: str) -> Array:
     """A real array from a scalar, a list, or a dense or sparse array. Integers stay integers."""
-    if hasattr(value, "todense"):
-        value = value.todense()
+    given, value = value, value.todense() if hasattr(value, "todense") else value
     try:
         if not isinstance(value, int | float) and not is_traced(value):
             value = value if isinstance(value, Array) else np.asarray(value)
@@ -23,8 +25,10 @@ def as_array(value: Any, name: str) -> Array:
             value = value.astype(int if np.all(np.abs(value) < 2**31) else float)
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
+        is_open = name in ("lower", "upper") and "None" in repr(given)
         raise TypeError(
-            f"{name} must be an array of real numbers, but is {_describe(value)}."
+            f"{name} must be an array of real numbers, but is {_describe(given)}."
+            + (" Write a missing bound as -jnp.inf or jnp.inf." if is_open else "")
         ) from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}.")
@@ -42,13 +46,16 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
     return array if is_floating(array) else array.astype(float)
 
 
-def as_scalar(value: Any, name: str, *, infinite: bool = False) -> Array:
+def as_scalar(
+    value: Any,
+    name: str,
+    *,
+    infinite: bool = False,
+    advice: str = "For one value per row, use jax.vmap.",
+) -> Array:
     array = as_floats(value, name, infinite=infinite)
     if array.shape != ():
-        raise ValueError(
-            f"{name} must have shape (), but has shape {array.shape}. "
-            "For one value per row, use jax.vmap."
-        )
+        raise ValueError(f"{name} must have shape (), but has shape {array.shape}. {advice}")
     return array
 
 
@@ -56,13 +63,40 @@ def as_size(value: Any, name: str, least: int = 1) -> int:
     try:
         size = operator.index(value)
     except TypeError as error:
+        advice = " It fixes a shape, so make it static under jit." if is_traced(value) else ""
         raise TypeError(
-            f"{name} fixes a shape, so it must be a Python integer (static under jit), "
-            f"but is {_describe(value)}."
+            f"{name} must be a Python integer, but is {_describe(value)}.{advice}"
         ) from error
     if size < least:
         raise ValueError(f"{name} must be at least {least}, but is {size}.")
     return size
+
+
+def as_tolerance(tol: Any) -> Array | None:
+    if tol is None:
+        return None
+    tolerance = as_scalar(tol, "tol", infinite=True)
+    require_nonnegative(tol, "tol")
+    return tolerance
+
+
+def as_step_limit(max_steps: Any, *, is_static: bool = False) -> Any:
+    if is_traced(max_steps) and not is_static:
+        return max_steps
+    return min(as_size(max_steps, "max_steps", least=0), _MOST_STEPS)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, but is {kind_of(args)}. Write args=(value,).")
+    return tuple(args)
+
+
+def require_function(value: Any, name: str) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function, but is {kind_of(value)}. Check the order of the arguments."
+        )
 
 
 def is_traced(value: Any) -> bool:
@@ -110,6 +144,15 @@ def result_dtype(*trees: Any) -> np.dtype:
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype to compute in: never narrower than float32."""
     return np.dtype(dtype) if np.dtype(dtype).itemsize >= 4 else np.dtype(np.float32)
+
+
+def kind_of(value: Any) -> str:
+    """What a misplaced argument is, for a message."""
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
+    if isinstance(value, Array | np.ndarray):
+        return f"an array of shape {value.shape}"
+    return f"of type {type(value).__name__}"
 
 
 def _describe(value: Any) -> str:

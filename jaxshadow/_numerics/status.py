@@ -40,8 +40,8 @@ _MESSAGES = {
         "right-hand sides, and that no lower bound exceeds its upper bound."
     ),
     Status.UNBOUNDED: (
-        "The set is unbounded in a direction of descent. Add bounds or a regularizer; if the "
-        "objective does have a minimum, use a solver that needs no vertex, such as ShadowCG."
+        "The set is unbounded in a direction of descent. Add bounds or a regularizer. The "
+        "Frank-Wolfe solvers say this even if the objective has a minimum; the default does not."
     ),
     Status.NONFINITE: (
         "An input, or the objective or its gradient at the start, is NaN or infinite. Check the "
@@ -54,7 +54,7 @@ _MESSAGES = {
         "or not smooth."
     ),
     Status.BUFFER_FULL: (
-        "A buffer of fixed size filled up. Raise its size (max_breakpoints, for a curve)."
+        "The curve has more breakpoints than its buffer holds. Raise max_breakpoints."
     ),
 }
 

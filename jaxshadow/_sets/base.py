@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, inner, without_nans
-from jaxshadow._numerics.inputs import as_array
+from jaxshadow._numerics.inputs import as_array, kind_of
 from jaxshadow._numerics.record import Record
 from jaxshadow._sets.layout import Layout, Point, map_rows
 
@@ -225,8 +225,8 @@ class AbstractPolytope(Record, abc.ABC):
 def require_polytope(value: Any, name: str = "polytope") -> None:
     if not isinstance(value, AbstractPolytope):
         raise TypeError(
-            f"{name} must be a set, such as Simplex(n) or Polytope(A_ub=A, b_ub=b), but is a "
-            f"{type(value).__name__}. Check the order of the arguments; wrap a pytree of sets "
+            f"{name} must be a set, such as Simplex(n) or Polytope(A_ub=A, b_ub=b), but is "
+            f"{kind_of(value)}. Check the order of the arguments; wrap a pytree of sets "
             "in Product."
         )
 
@@ -257,8 +257,7 @@ def _max_step(polytope: AbstractPolytope, x: Point, d: Point) -> Array:
 @jax.jit(static_argnames="forgiving")
 def _violation(polytope: AbstractPolytope, x: Point, forgiving: bool) -> Array:
     def on_row(layout: Layout, x: Array) -> Array:
-        stored = max(tolerances.epsilon(leaf.dtype) for leaf in jax.tree.leaves(layout.template))
-        forgive = max(stored, tolerances.accumulated(x.dtype)) if forgiving else 0.0
+        forgive = max(layout.stored_epsilon, tolerances.accumulated(x.dtype)) if forgiving else 0.0
         clean, had_nans = without_nans(layout.polytope)
         return jnp.where(all_finite(x) & ~had_nans, clean.prepare().excess(x, forgive), jnp.inf)
 

@@ -70,7 +70,8 @@ class L1Ball(AbstractPolytope):
 
     def face_at(self, x: Array, slack: Array) -> BallFace:
         support = jnp.abs(x) > slack + tolerances.rounding(x.dtype) * max_norm(x)
-        blur = slack * jnp.sqrt(count(x != 0, x.dtype)) + self._rounding(x)
+        blur = slack * jnp.sqrt(count(x != 0, x.dtype))
+        blur += 2 * tolerances.rounding(x.dtype) * self.radius
         inside = self.radius - jnp.sum(jnp.abs(x)) > blur
         return BallFace(inside, jnp.where(support, _signs(x), 0))
 
@@ -105,9 +106,6 @@ class L1Ball(AbstractPolytope):
 
     def excess(self, x: Array, forgive: float) -> Array:
         return jnp.maximum(jnp.sum(jnp.abs(x)) - self.radius * (1 + forgive), 0)
-
-    def _rounding(self, x: Array) -> Array:
-        return 2 * tolerances.rounding(x.dtype) * self.radius
 
 
 def _signs(values: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import cast, is_floating
 from jaxshadow._numerics.inputs import result_dtype, working_dtype
 from jaxshadow._numerics.sharding import automatic
@@ -30,6 +31,11 @@ class Layout(NamedTuple):
     template: Point
     """The shape and result dtype of each leaf of one point."""
     dtype: np.dtype
+
+    @property
+    def stored_epsilon(self) -> float:
+        """The rounding of the narrowest dtype that users hold a point in."""
+        return max(tolerances.epsilon(leaf.dtype) for leaf in jax.tree.leaves(self.template))
 
     def pack(self, point: Point) -> Array:
         leaves = [leaf.astype(self.dtype) for leaf in jax.tree.leaves(point)]

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, max_norm, ratio_test
-from jaxshadow._numerics.inputs import as_floats, as_size, require_ordered
+from jaxshadow._numerics.inputs import as_scalar, as_size, require_ordered
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Landing
@@ -130,12 +130,5 @@ class Monotone(AbstractPolytope):
 
 
 def _as_bound(value: Any, name: str) -> Array | None:
-    if value is None:
-        return None
-    bound = as_floats(value, name, infinite=True)
-    if bound.shape != ():
-        raise ValueError(
-            f"{name} must be None or have shape (), but has shape {bound.shape}. For a bound on "
-            "each entry, use Polytope; for one on each row of a batch, use jax.vmap."
-        )
-    return bound
+    advice = "For a bound on each entry, use Polytope; for one on each row of a batch, jax.vmap."
+    return None if value is None else as_scalar(value, name, infinite=True, advice=advice)

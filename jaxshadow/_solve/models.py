@@ -17,7 +17,7 @@ from jaxshadow._numerics.algebra import (
     matmul,
     probe,
 )
-from jaxshadow._numerics.functions import Closed, real_result
+from jaxshadow._numerics.functions import Closed, call, real_result
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
@@ -154,7 +154,7 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
     """The model of `fun(point, *args)`, for arrays like `x` in the given layout."""
     if not isinstance(fun, Quadratic | LeastSquares):
         return FunctionModel(
-            Closed(lambda x: real_result(fun(layout.split(x), *args), "fun", x), x)
+            Closed(lambda x: real_result(call(fun, "fun", layout.split(x), args), "fun", x), x)
         )
     if args:
         raise TypeError(f"{type(fun).__name__} holds its own data, so args must be empty.")

@@ -53,6 +53,7 @@ class Result(Record):
         gap: the Frank-Wolfe gap at `x`, or `inf` where the set is unbounded along the gradient.
             For a convex objective it bounds `value − optimum`. For any other it only bounds
             the first-order gain from moving toward any point of the set.
+            It is NaN, as is `residual`, if the objective or its gradient is not finite at `x`.
         residual: ‖x − project(polytope, x − gradient)‖∞.
         status: a `Status`, as an int32 array.
         steps: the number of steps taken.

@@ -10,8 +10,14 @@ from jax import Array, lax
 from jaxshadow._geometry.projection import prepare
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, cast, finite_or_zero, is_floating
-from jaxshadow._numerics.functions import Packed
-from jaxshadow._numerics.inputs import as_scalar, as_size, is_traced, require_nonnegative
+from jaxshadow._numerics.functions import Packed, call
+from jaxshadow._numerics.inputs import (
+    as_arguments,
+    as_step_limit,
+    as_tolerance,
+    kind_of,
+    require_function,
+)
 from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
@@ -22,8 +28,6 @@ from jaxshadow._solve.models import Model, build_model
 from jaxshadow._solve.result import Counts, History, Result
 from jaxshadow._solve.solver import AbstractSolver, Problem
 from jaxshadow._solve.solvers.shadow_cg import ShadowCG
-
-_MOST_STEPS = 2**31 - 1
 
 
 def solve(
@@ -64,26 +68,19 @@ def solve(
     >>> bool(result.success), result.x.tolist()
     (True, [0.5, 0.5])
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, but is a {type(fun).__name__}.")
+    require_function(fun, "fun")
     require_polytope(polytope)
     if not isinstance(solver, AbstractSolver):
-        raise TypeError(f"solver must be an instance, such as ShadowCG(), but is {solver!r}.")
-    if not isinstance(args, tuple | list):
         raise TypeError(
-            f"args must be a tuple, but is a {type(args).__name__}. Write args=(value,)."
+            f"solver must be an instance, such as ShadowCG(), but is {kind_of(solver)}."
         )
-    if tol is not None:
-        require_nonnegative(tol, "tol")
-        tol = as_scalar(tol, "tol", infinite=True)
-    if history or not is_traced(max_steps):
-        max_steps = min(as_size(max_steps, "max_steps", least=0), _MOST_STEPS)
+    max_steps = as_step_limit(max_steps, is_static=history)
     return _solve(
-        Packed((fun, tuple(args))),
+        Packed((fun, as_arguments(args))),
         polytope,
         None if x0 is None else polytope._as_point(x0, "x0"),
         solver,
-        tol,
+        as_tolerance(tol),
         max_steps,
         history_length=max_steps + 1 if history else 0,
         progress=bool(progress),
@@ -161,9 +158,10 @@ def _minimize(
     run = driver.run(face, status)
 
     x, value, _ = run.position.sample
-    x, value, gap, residual = (
-        jnp.where(has_point, number, jnp.nan)
-        for number in (x, value, run.position.gap, run.residual)
+    x, value = (jnp.where(has_point, number, jnp.nan) for number in (x, value))
+    gap, residual = (
+        jnp.where(has_point & start.is_finite, bound, jnp.nan)
+        for bound in (run.position.gap, run.residual)
     )
     x, value = with_derivatives((model, prepared), (x, value, run.position.face, run.status))
     return Result(
@@ -191,7 +189,7 @@ def arrange_problem(
     if is_undecided and jnp.result_type(float) == jnp.float64:
         # Tracing at a point without a dtype of its own shows what `fun` closes over.
         vague = jax.tree.map(lambda leaf: jnp.broadcast_to(0.0, leaf.shape), point)
-        closed_over = jax.make_jaxpr(lambda point: fun(point, *args))(vague).consts
+        closed_over = jax.make_jaxpr(lambda point: call(fun, "fun", point, args))(vague).consts
         layout = arrange(polytope, point, "x0", closed_over)
     return layout
 
