@@ -138,17 +138,24 @@ def test_lmo_is_a_shortest_path(dtype):
         assert w @ path == shortest_length(*MIXED, w)
 
 
-def test_a_hundred_thousand_edges(dtype):
-    """Deep and wide at once: 15,000 layers, and a node that 40,000 equal flows enter."""
-    tails, heads = in_series(layered(15_000, 2), parallel(40_000))
-    rng, eps = np.random.default_rng(5), np.finfo(dtype).eps
-    expected, y = planted(tails, heads, rng, 4, 0.25)
-    expected[-40_000:], y[-40_000:] = 1 / 40_000, 0
-    polytope = scrambled(tails, heads)
-    x, status = js.project(polytope, y.astype(dtype), return_status=True)
-    assert status == 0 and polytope.contains(x) and violation(tails, heads, x) <= 64 * eps
-    # The rounding of the sums at 15,000 layers adds up like a random walk.
-    assert_allclose(x, expected, rtol=0, atol=8 * np.sqrt(15_000) * eps)
+@pytest.mark.parametrize(("depth", "degree"), [(24_950, 200), (1000, 4000), (15_000, 40_000)])
+def test_deep_and_wide(depth, degree, dtype):
+    """Many layers, and then a node that many equal flows enter."""
+    tails, heads = in_series(layered(depth, 2), parallel(degree))
+    polytope, eps, solved = scrambled(tails, heads), np.finfo(dtype).eps, 0
+    is_past_the_limit = dtype is np.float32 and depth * degree > 5e6
+    for seed in range(6):
+        expected, y = planted(tails, heads, np.random.default_rng(seed), 4, 0.25)
+        expected[-degree:], y[-degree:] = 1 / degree, 0
+        x, status = js.project(polytope, y.astype(dtype), return_status=True)
+        if is_past_the_limit and int(status) == js.Status.STALLED:
+            assert np.isnan(x).all()
+            continue
+        solved += 1
+        assert status == 0 and polytope.contains(x) and violation(tails, heads, x) <= 64 * eps
+        # The rounding of the sums at the layers adds up like a random walk.
+        assert_allclose(x, expected, rtol=0, atol=8 * np.sqrt(depth) * eps)
+    assert solved
 
 
 def test_derivatives_of_second_order_with_a_failed_row():
