@@ -10,6 +10,7 @@ import jaxshadow as js
 from benchmarks import problems
 from jaxshadow import Status
 from tests.reference import Constraints, shared_path
+from tests.test_baselines import name
 
 N, ROWS, EQUALITIES = 100, 48, 52
 
@@ -107,3 +108,40 @@ def test_plain_function_on_bounded_and_unbounded_sets(solver):
     for row, target in enumerate(targets):
         expected = Constraints.of(5, G[row], h[row]).minimize(np.diag(weights), -weights * target)
         assert_allclose(result.x[row], expected, atol=1e-8)
+
+
+VERTEX_SOLVERS = [js.FrankWolfe(), js.AwayFrankWolfe(), js.PairwiseFrankWolfe()]
+CURVE_SOLVERS = [js.ShadowCG2(), js.ShadowWalk(), js.ShadowWalk(walk=True), js.ProjectedGradient()]
+
+
+@pytest.mark.parametrize("solver", [js.ShadowCG(), *CURVE_SOLVERS, *VERTEX_SOLVERS], ids=name)
+def test_every_solver_on_a_stack_in_a_product(solver, dtype):
+    rng = np.random.default_rng(2)
+    weights = rng.uniform(1, 10, 10).astype(dtype)
+    tol = 0.05 if isinstance(solver, js.FrankWolfe) else 1e-9 if dtype is np.float64 else 1e-3
+
+    def distance(x, target):
+        return jnp.sum(weights * (jnp.append(x["a"], x["b"]) - target) ** 2) / 2
+
+    for trial in range(6):
+        G, h = rng.standard_normal((20, 4)).astype(dtype), rng.uniform(0.2, 1, 20).astype(dtype)
+        is_bounded = trial < 4
+        if not is_bounded:
+            h[2:] = np.inf
+        box = js.Box(np.zeros(2, dtype), np.ones(2, dtype))
+        polytope = js.Product({"a": js.Stack(js.Polytope(G, h), 2), "b": box})
+        target = 2 * rng.standard_normal(10).astype(dtype)
+        result = js.solve(distance, polytope, args=(target,), solver=solver, tol=tol)
+        if solver in VERTEX_SOLVERS and not is_bounded:
+            assert int(result.status) == Status.UNBOUNDED
+            continue
+        assert result.success, (trial, result)
+
+        parts = [Constraints.of(4, G, h)] * 2 + [Constraints.of(2, lower=0, upper=1)]
+        constraints, scales = Constraints.side_by_side(parts), weights.astype(float)
+        expected = constraints.minimize(np.diag(scales), -scales * target)
+        x = np.append(result.x["a"], result.x["b"]).astype(float)
+        assert constraints.violation(x) <= 100 * np.finfo(dtype).eps
+        # With curvatures from 1 to 10, either certificate bounds the distance.
+        bound = np.sqrt(2 * tol) if np.isfinite(result.gap) else 11 * np.sqrt(10) * tol
+        assert np.linalg.norm(x - expected) <= bound
