@@ -41,7 +41,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The set is unbounded in a direction of descent. Add bounds or a regularizer. The "
-        "Frank-Wolfe solvers say this even if the objective has a minimum; the default does not."
+        "Frank-Wolfe solvers say this even if the objective has a minimum, which ShadowCG finds."
     ),
     Status.NONFINITE: (
         "An input, or the objective or its gradient at the start, is NaN or infinite. Check the "
