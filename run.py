@@ -28,16 +28,15 @@ TASKS = {
 
 def install(extra: str) -> None:
     requirements = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:16]
-    stamp = ENVIRONMENT / f"installed-{extra}-{requirements}"
-    # Every extra includes that of the examples.
-    if any(ENVIRONMENT.glob(stamp.name.replace("examples", "*"))):
+    enough = "*" if extra == "examples" else extra  # Every task's extra includes "examples".
+    if any(ENVIRONMENT.glob(f"installed-{enough}-{requirements}")):
         return
     print(f"Installing jaxshadow[{extra}] into {ENVIRONMENT.name}", file=sys.stderr, flush=True)
     if not any(ENVIRONMENT.glob("installed-*")):
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
     # Most modules are never imported, and Python compiles the others when they are.
     call("-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]")
-    stamp.touch()
+    (ENVIRONMENT / f"installed-{extra}-{requirements}").touch()
 
 
 def call(*arguments: str) -> None:
