@@ -1,7 +1,7 @@
 """Exact, differentiable optimization over polytopes, in pure JAX."""
 
+from jaxshadow._flow.flow import Flow, shadow_flow
 from jaxshadow._geometry.curve import Curve, projection_curve
-from jaxshadow._geometry.flow import Flow, shadow_flow
 from jaxshadow._geometry.projection import project
 from jaxshadow._geometry.shadows import in_face_shadow, shadow
 from jaxshadow._layer import projection_layer

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._geometry.metric_shadow import estimate_norm, metric_shadow
+from jaxshadow._flow.metric_shadow import estimate_norm, metric_shadow
 from jaxshadow._geometry.projection import attach, prepare, project_row
+from jaxshadow._linalg.conjugate_gradients import solve_within
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, max_norm
-from jaxshadow._numerics.conjugate_gradients import solve_within
 from jaxshadow._numerics.inputs import as_array
 from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import succeeded

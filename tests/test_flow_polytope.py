@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshadow as js
 from benchmarks import problems
 from benchmarks.suites.networks import chain_with_skips, flow_constraints, grid, layered
-from jaxshadow._sets.networks import newton
+from jaxshadow._searches.networks import newton
 from tests.cases.networks import HEADS, TAILS, flows
 from tests.reference import shared_path
 

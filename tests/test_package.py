@@ -10,7 +10,7 @@ import jaxshadow as js
 from tests.pages import ROOT
 
 # A module may import from its own layer and from those before it.
-LAYERS = ["_numerics", "_sets", "_geometry", "_solve", "_layer", "_modules"]
+LAYERS = "_numerics _linalg _searches _sets _geometry _flow _solve _layer _modules".split()  # noqa: SIM905
 
 # Released names stay for good: this list only grows.
 PUBLIC = """

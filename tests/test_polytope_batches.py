@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshadow as js
 from benchmarks import problems
-from jaxshadow._sets.engine import batching
+from jaxshadow._numerics import batching
 from tests.reference import Constraints
 
 

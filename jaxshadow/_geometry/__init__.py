@@ -1,1 +1,1 @@
-"""Projections, shadows, curves and flows, written once against the set interface."""
+"""Projections, shadows and curves, written once against the set interface."""

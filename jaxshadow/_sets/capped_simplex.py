@@ -11,8 +11,8 @@ from jaxshadow._numerics.algebra import count, max_norm, ratio_test
 from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, known, require_nonnegative
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure
+from jaxshadow._searches.threshold import spread_to_total
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
-from jaxshadow._sets.threshold import spread_to_total
 
 # Each round gains a dtype's worth of digits; ties at a huge common value need the most.
 _MAX_ROUNDS = 24

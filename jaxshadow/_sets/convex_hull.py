@@ -21,9 +21,9 @@ from jaxshadow._numerics.algebra import (
 )
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
+from jaxshadow._searches.hull.corral import Corral, descend, is_nearest, polish, prune, widen
+from jaxshadow._searches.hull.frame import Cloud, Frame, length
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.hull.corral import Corral, descend, is_nearest, polish, prune, widen
-from jaxshadow._sets.hull.frame import Cloud, Frame, length
 
 # Newton's method along a ray takes a few steps. The limit only guards against noise.
 _MAX_CUTS = 256

@@ -7,9 +7,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics.record import static
-from jaxshadow._sets.networks.dag import Dag
-from jaxshadow._sets.networks.graph import summable
-from jaxshadow._sets.networks.polytope import NetworkPolytope
+from jaxshadow._searches.networks.dag import Dag
+from jaxshadow._searches.networks.graph import summable
+from jaxshadow._sets.network_polytope import NetworkPolytope
 
 
 class FlowPolytope(NetworkPolytope):

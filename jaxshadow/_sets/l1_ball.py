@@ -11,8 +11,8 @@ from jaxshadow._numerics.inputs import as_scalar, as_size, require_nonnegative
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure
+from jaxshadow._searches.threshold import lower_to_total, spread_to_total
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.threshold import lower_to_total, spread_to_total
 
 
 class BallFace(NamedTuple):

@@ -11,8 +11,8 @@ from jaxshadow._numerics.algebra import finite_or_zero, max_norm, ratio_test
 from jaxshadow._numerics.inputs import as_scalar, as_size, require_ordered
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure
+from jaxshadow._searches.isotonic import Blocks, pool_violators, positions
 from jaxshadow._sets.base import AbstractPolytope, Landing
-from jaxshadow._sets.isotonic import Blocks, pool_violators, positions
 
 
 class MonotoneFace(NamedTuple):

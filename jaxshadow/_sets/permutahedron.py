@@ -14,8 +14,8 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, max_norm
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
+from jaxshadow._searches.isotonic import Blocks, pool_violators, positions, two_sum
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
-from jaxshadow._sets.isotonic import Blocks, pool_violators, positions, two_sum
 
 
 class RankedFace(NamedTuple):

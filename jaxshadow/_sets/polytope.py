@@ -12,15 +12,17 @@ from jaxshadow._numerics.algebra import finite_or_zero, inner, matmul, max_norm,
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, first_failure, succeeded
+from jaxshadow._searches import interior_point
+from jaxshadow._searches.dense import linear
+from jaxshadow._searches.dense.active_set import project_from
+from jaxshadow._searches.dense.face import Face, bare_face, smallest_face
+from jaxshadow._searches.dense.guess import project_cold
+from jaxshadow._searches.dense.kinks import adjoining_face
+from jaxshadow._searches.dense.smooth import onto_hull
+from jaxshadow._searches.dense.system import Constraints, Reduction, reduce, tangent_cone
+from jaxshadow._sets import polytope_arguments as arguments
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
 from jaxshadow._sets.box import Box
-from jaxshadow._sets.engine import arguments, linear, quadratic
-from jaxshadow._sets.engine.active_set import project_from
-from jaxshadow._sets.engine.face import Face, bare_face, smallest_face
-from jaxshadow._sets.engine.guess import project_cold
-from jaxshadow._sets.engine.kinks import adjoining_face
-from jaxshadow._sets.engine.smooth import onto_hull
-from jaxshadow._sets.engine.system import Constraints, Reduction, reduce, tangent_cone
 
 
 class Polytope(AbstractPolytope):
@@ -119,10 +121,10 @@ class Polytope(AbstractPolytope):
 
     @property
     def solves_quadratics(self) -> bool:
-        return self.n <= quadratic.MAX_VARIABLES
+        return self.n <= interior_point.MAX_VARIABLES
 
     def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array:
-        return quadratic.minimize(hessian, gradient - matmul(hessian, x), self._unit)
+        return interior_point.minimize(hessian, gradient - matmul(hessian, x), self._unit)
 
     def room(self, x: Array, d: Array, noise: Array) -> Array:
         unit, accumulated = self._unit, tolerances.accumulated(x.dtype)

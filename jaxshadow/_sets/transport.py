@@ -19,13 +19,13 @@ from jaxshadow._numerics.inputs import (
 )
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._searches.networks.bipartite import Bipartite
+from jaxshadow._searches.networks.graph import summable
+from jaxshadow._searches.networks.laplacian import NetworkFace, nearest_flow
+from jaxshadow._searches.networks.newton import Problem, search
+from jaxshadow._searches.networks.shipping import cheapest_plan
 from jaxshadow._sets.base import Landing
-from jaxshadow._sets.networks.bipartite import Bipartite
-from jaxshadow._sets.networks.graph import summable
-from jaxshadow._sets.networks.laplacian import NetworkFace, nearest_flow
-from jaxshadow._sets.networks.newton import Problem, search
-from jaxshadow._sets.networks.polytope import NetworkPolytope
-from jaxshadow._sets.networks.shipping import cheapest_plan
+from jaxshadow._sets.network_polytope import NetworkPolytope
 
 
 class _Plans(NetworkPolytope):

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshadow._geometry.projection import land
+from jaxshadow._linalg.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm, norm, probe
-from jaxshadow._numerics.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics.functions import Closed
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face

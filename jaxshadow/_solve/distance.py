@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshadow._linalg.cholesky import cholesky
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul
-from jaxshadow._numerics.cholesky import cholesky
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout

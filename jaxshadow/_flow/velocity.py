@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshadow._linalg.conjugate_gradients import solve_semidefinite
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
@@ -23,7 +24,6 @@ from jaxshadow._numerics.algebra import (
     probe,
     select,
 )
-from jaxshadow._numerics.conjugate_gradients import solve_semidefinite
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 

@@ -8,10 +8,10 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import max_norm, ratio_test
+from jaxshadow._searches.networks.graph import Graph
+from jaxshadow._searches.networks.laplacian import NetworkFace, nearest_flow
+from jaxshadow._searches.networks.newton import Problem, search
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
-from jaxshadow._sets.networks.graph import Graph
-from jaxshadow._sets.networks.laplacian import NetworkFace, nearest_flow
-from jaxshadow._sets.networks.newton import Problem, search
 
 
 class NetworkPolytope(AbstractPolytope):

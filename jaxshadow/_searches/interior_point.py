@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshadow._linalg.cholesky import cholesky, solve_factored
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
@@ -23,9 +24,8 @@ from jaxshadow._numerics.algebra import (
     ratio_test,
     select,
 )
-from jaxshadow._numerics.cholesky import cholesky, solve_factored
-from jaxshadow._sets.engine.quadratic_scaling import Program, equilibrate
-from jaxshadow._sets.engine.system import Constraints
+from jaxshadow._searches.dense.quadratic_scaling import Program, equilibrate
+from jaxshadow._searches.dense.system import Constraints
 
 MAX_VARIABLES = 2500
 """Each step factors an n × n matrix."""

@@ -20,10 +20,10 @@ from jax.typing import DTypeLike
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, select
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
-from jaxshadow._sets.engine import face as faces
-from jaxshadow._sets.engine.face import Change, Face, Split
-from jaxshadow._sets.engine.orthogonal import first_max, locate_max
-from jaxshadow._sets.engine.system import System
+from jaxshadow._searches.dense import face as faces
+from jaxshadow._searches.dense.face import Change, Face, Split
+from jaxshadow._searches.dense.orthogonal import first_max, locate_max
+from jaxshadow._searches.dense.system import System
 
 # An attempt that is not proved is repeated from its last face, which clears its rounding errors.
 _ATTEMPTS = 4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._geometry.runge_kutta import Attempt, Field, Place, attempt_step
+from jaxshadow._flow.runge_kutta import Attempt, Field, Place, attempt_step
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, max_norm, select
 from jaxshadow._numerics.status import Status, first_failure, succeeded

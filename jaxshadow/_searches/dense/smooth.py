@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, matmul, max_norm
-from jaxshadow._sets.engine import face as faces
-from jaxshadow._sets.engine.face import Face
-from jaxshadow._sets.engine.system import Constraints, Reduction, scale_rows, stack_rows
+from jaxshadow._searches.dense import face as faces
+from jaxshadow._searches.dense.face import Face
+from jaxshadow._searches.dense.system import Constraints, Reduction, scale_rows, stack_rows
 
 
 @jax.jit(static_argnames="linear")

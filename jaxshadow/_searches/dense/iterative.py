@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, matmul, max_norm, probe
-from jaxshadow._sets.engine.batching import in_any_row
-from jaxshadow._sets.engine.system import System
+from jaxshadow._numerics.batching import in_any_row
+from jaxshadow._searches.dense.system import System
 
 # A face on which three digits take more steps than this gets a factor.
 _STEPS_FOR_THREE_DIGITS = 40

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul, select
-from jaxshadow._sets.hull.frame import Cloud, Frame, length
+from jaxshadow._searches.hull.frame import Cloud, Frame, length
 
 # Searches take a few passes for each slot. The limit only guards against cycling on noise.
 _PASSES_PER_SLOT = 64

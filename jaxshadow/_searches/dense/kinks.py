@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, norm, probe
-from jaxshadow._sets.engine import face as faces
-from jaxshadow._sets.engine.batching import with_shortcut
-from jaxshadow._sets.engine.face import Change, Face
-from jaxshadow._sets.engine.orthogonal import locate_max
-from jaxshadow._sets.engine.system import System
+from jaxshadow._numerics.batching import with_shortcut
+from jaxshadow._searches.dense import face as faces
+from jaxshadow._searches.dense.face import Change, Face
+from jaxshadow._searches.dense.orthogonal import locate_max
+from jaxshadow._searches.dense.system import System
 
 
 @jax.jit

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
 from jaxshadow._numerics.reductions import together
-from jaxshadow._sets.engine.iterative import solve_gram
-from jaxshadow._sets.engine.orthogonal import first_max, orthonormalize
-from jaxshadow._sets.engine.system import System
+from jaxshadow._searches.dense.iterative import solve_gram
+from jaxshadow._searches.dense.orthogonal import first_max, orthonormalize
+from jaxshadow._searches.dense.system import System
 
 
 class Face(NamedTuple):

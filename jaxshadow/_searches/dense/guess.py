@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshadow._linalg.cholesky import inverse_cholesky
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul
-from jaxshadow._numerics.cholesky import inverse_cholesky
+from jaxshadow._numerics.batching import in_chunks, with_shortcut
 from jaxshadow._numerics.status import succeeded
-from jaxshadow._sets.engine import face as faces
-from jaxshadow._sets.engine.active_set import Projection, project_from, try_face
-from jaxshadow._sets.engine.batching import in_chunks, with_shortcut
-from jaxshadow._sets.engine.face import Face
-from jaxshadow._sets.engine.iterative import is_well_conditioned
-from jaxshadow._sets.engine.system import System
+from jaxshadow._searches.dense import face as faces
+from jaxshadow._searches.dense.active_set import Projection, project_from, try_face
+from jaxshadow._searches.dense.face import Face
+from jaxshadow._searches.dense.iterative import is_well_conditioned
+from jaxshadow._searches.dense.system import System
 
 _RELAXATION = 1.7
 _EQUALITY_WEIGHT = 5

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshadow._linalg.cholesky import inverse_cholesky
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import matmul, max_norm
-from jaxshadow._numerics.cholesky import inverse_cholesky
 
 _FEWEST_AT_ONCE = 12
 

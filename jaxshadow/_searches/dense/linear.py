@@ -9,11 +9,11 @@ from jax import Array
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, probe
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
-from jaxshadow._sets.engine import face as faces
-from jaxshadow._sets.engine.active_set import project_from
-from jaxshadow._sets.engine.face import Change, Face
-from jaxshadow._sets.engine.orthogonal import first_max
-from jaxshadow._sets.engine.system import System
+from jaxshadow._searches.dense import face as faces
+from jaxshadow._searches.dense.active_set import project_from
+from jaxshadow._searches.dense.face import Change, Face
+from jaxshadow._searches.dense.orthogonal import first_max
+from jaxshadow._searches.dense.system import System
 
 _GROWTH = 256
 

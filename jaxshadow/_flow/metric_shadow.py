@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshadow._linalg.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
@@ -22,7 +23,6 @@ from jaxshadow._numerics.algebra import (
     norm,
     probe,
 )
-from jaxshadow._numerics.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face, Landing
 

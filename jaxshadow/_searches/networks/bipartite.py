@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxshadow._linalg.cholesky import cholesky, solve_factored
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul, probe
-from jaxshadow._numerics.cholesky import cholesky, solve_factored
-from jaxshadow._sets.networks.graph import Balance, Connection, Graph, Shifted, support_of
+from jaxshadow._searches.networks.graph import Balance, Connection, Graph, Shifted, support_of
 
 
 class _Factor(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._geometry.integrator import integrate
+from jaxshadow._flow.integrator import integrate
+from jaxshadow._flow.velocity import MirrorMetric, Velocity, euclidean_velocity, metric_velocity
 from jaxshadow._geometry.projection import land, prepare
-from jaxshadow._geometry.velocity import MirrorMetric, Velocity, euclidean_velocity, metric_velocity
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
 from jaxshadow._numerics.functions import Closed, Packed, call, real_result

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, max_norm
 from jaxshadow._numerics.reductions import together
-from jaxshadow._sets.networks.graph import Graph, Shifted, summable
+from jaxshadow._searches.networks.graph import Graph, Shifted, summable
 
 # Each pass gains up to half of a dtype's digits, and a distant point needs the most.
 _MAX_PASSES = 64

@@ -16,10 +16,16 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, inner, max_norm, select
 from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, first_failure
-from jaxshadow._sets.base import Landing
-from jaxshadow._sets.networks.continuation import Continuation, adapt, at_true_demand
-from jaxshadow._sets.networks.graph import Balance, Graph, Shifted, flow_of, summable, support_of
-from jaxshadow._sets.networks.laplacian import (
+from jaxshadow._searches.networks.continuation import Continuation, adapt, at_true_demand
+from jaxshadow._searches.networks.graph import (
+    Balance,
+    Graph,
+    Shifted,
+    flow_of,
+    summable,
+    support_of,
+)
+from jaxshadow._searches.networks.laplacian import (
     NetworkFace,
     settle,
     solve_laplacian,
@@ -64,12 +70,16 @@ class _Newton(NamedTuple):
 
 
 @jax.jit(static_argnums=0)
-def search(graph: Graph, problem: Problem, hint: NetworkFace | None = None) -> Landing:
+def search(
+    graph: Graph, problem: Problem, hint: NetworkFace | None = None
+) -> tuple[Array, NetworkFace, Array]:
     """Solve the problem, and return `(flow, face, status)`."""
     return graph.batching(lambda *data: _search(graph, *data))(problem, hint)
 
 
-def _search(graph: Graph, problem: Problem, hint: NetworkFace | None) -> Landing:
+def _search(
+    graph: Graph, problem: Problem, hint: NetworkFace | None
+) -> tuple[Array, NetworkFace, Array]:
     y, unit = summable(problem.y)
     problem = problem._replace(y=y, demand=unit * problem.demand)
     end = _iterate(graph, problem, *_start(graph, problem, hint))

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import divide
-from jaxshadow._sets.networks.graph import Graph
+from jaxshadow._searches.networks.graph import Graph
 
 # These affect the number of steps, but not the answer.
 _PATIENCE = 6

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshadow._flow.velocity import Velocity
 from jaxshadow._geometry.projection import land
-from jaxshadow._geometry.velocity import Velocity
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm, select
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded

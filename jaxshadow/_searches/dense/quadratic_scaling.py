@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import count, divide, finite_or_zero, matmul, max_norm
-from jaxshadow._sets.engine.system import Constraints
+from jaxshadow._searches.dense.system import Constraints
 
 _SWEEPS = 6
 

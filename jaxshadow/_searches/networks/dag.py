@@ -17,8 +17,8 @@ from jax.typing import DTypeLike
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import divide
-from jaxshadow._sets.networks.graph import Connection, Function, Graph, Shifted, support_of
-from jaxshadow._sets.networks.topology import Stage, as_labels, renumber, summation_stages
+from jaxshadow._searches.networks.graph import Connection, Function, Graph, Shifted, support_of
+from jaxshadow._searches.networks.topology import Stage, as_labels, renumber, summation_stages
 
 
 class _Edges(NamedTuple):

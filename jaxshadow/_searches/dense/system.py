@@ -14,7 +14,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm
 from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.status import Status, first_failure
-from jaxshadow._sets.engine.orthogonal import Basis, orthonormalize_at_once
+from jaxshadow._searches.dense.orthogonal import Basis, orthonormalize_at_once
 
 
 class Constraints(NamedTuple):

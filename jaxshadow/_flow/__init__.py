@@ -1,0 +1,1 @@
+"""The shadow flow and its integrator."""

@@ -1,0 +1,1 @@
+"""Factorizations and iterative linear solvers."""

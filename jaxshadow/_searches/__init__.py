@@ -1,0 +1,1 @@
+"""The algorithms that find faces. They know nothing of sets."""
