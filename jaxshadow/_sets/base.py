@@ -12,6 +12,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, inner, without_nans
 from jaxshadow._numerics.inputs import as_array, kind_of
 from jaxshadow._numerics.record import Record
+from jaxshadow._searches.dense.system import Constraints
 from jaxshadow._sets.layout import Layout, Point, map_rows
 
 Face = Any
@@ -181,6 +182,11 @@ class AbstractPolytope(Record, abc.ABC):
         The solver projects and checks the guess, and ignores one that is not finite.
         """
         return jnp.full_like(x, jnp.nan)
+
+    @property
+    def _dense_constraints(self) -> Constraints | None:
+        """The rows and bounds, if the dense engine should take quadratic programs on them whole."""
+        return None
 
     def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
         """A face of the projection `x`, or of a `direction` at it, whose derivatives are true.

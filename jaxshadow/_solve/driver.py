@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     history_length: int
     """0 for no history."""
     progress: bool
+    is_default_start: bool = False
 
 
 class Records(NamedTuple):

@@ -114,7 +114,7 @@ class QuadraticModel(SecondOrderModel):
 
     def dense_hessian(self) -> Array | None:
         matrix = _dense(self.matrix, self.linear)
-        return (matrix + matrix.T) / 2
+        return jnp.diag(matrix) if matrix.ndim == 1 else (matrix + matrix.T) / 2
 
     def _symmetric_product(self, vector: Array) -> Array:
         product = apply(self.matrix, vector)
@@ -164,7 +164,7 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
     )
     closed = Closed(operator, x.ravel()) if callable(operator) else operator
     if isinstance(fun, Quadratic):
-        return QuadraticModel.of(closed, vector)
+        return QuadraticModel.of(closed, jnp.zeros_like(x.ravel()) if vector is None else vector)
     return LeastSquaresModel(closed, vector)
 
 

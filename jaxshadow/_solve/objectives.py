@@ -12,33 +12,42 @@ from jaxshadow._numerics.inputs import as_array, as_floats, result_dtype, workin
 from jaxshadow._numerics.record import Record
 
 Operator = Any
-"""A dense matrix, a BCOO matrix, or a linear function of a vector."""
+"""A dense matrix, a BCOO matrix, a diagonal, or a linear function of a vector."""
 
 
 class Quadratic(Record):
     """The objective x'Qx/2 + c'x, with exact line search and one product with Q for each step.
 
     Args:
-        Q: an `(n, n)` matrix, dense or sparse, or a linear function of an `(n,)` vector.
-            Only its symmetric part counts.
-        c: n numbers.
+        Q: an `(n, n)` matrix, dense or sparse; its diagonal, of shape `(n,)`; or a linear function
+            of an `(n,)` vector. Only its symmetric part counts.
+        c: n numbers; 0 by default.
 
     Points of any shape with n entries are flattened in C order.
 
     >>> float(js.Quadratic([[2, 0], [0, 4]], [1, 1])([1.0, 1.0]))
     5.0
+    >>> float(js.Quadratic([2, 4])([1.0, 1.0]))
+    3.0
     """
 
     Q: Operator
-    c: Array
+    c: Array | None
 
-    def __init__(self, Q: Any, c: Any) -> None:
+    def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = _as_operator(Q, "Q")
-        self.c = as_floats(c, "c").ravel()
-        if not callable(Q) and self.Q.shape != (self.c.size,) * 2:
+        self.c = None if c is None else as_floats(c, "c").ravel()
+        if callable(Q):
+            return
+        if self.c is None:
+            if self.Q.ndim not in (1, 2) or self.Q.shape[0] != self.Q.shape[-1]:
+                raise ValueError(
+                    f"Q has shape {self.Q.shape}, but must be a square matrix or its diagonal."
+                )
+        elif self.Q.shape not in (self.c.shape * 2, self.c.shape):
             raise ValueError(
-                f"Q has shape {self.Q.shape}, but c has shape {self.c.shape}, "
-                f"so Q must have shape {(self.c.size,) * 2}."
+                f"Q has shape {self.Q.shape}, but c has shape {self.c.shape}, so Q must have "
+                f"shape {self.c.shape * 2}, or {self.c.shape} for a diagonal."
             )
 
     def __call__(self, x: Any) -> Array:
@@ -48,11 +57,19 @@ class Quadratic(Record):
             raise ValueError(
                 f"Q maps shape {vector.shape} to shape {product.shape}, not to itself."
             )
-        return inner(vector, product / 2 + objective.c)
+        return inner(vector, product / 2 + (0 if objective.c is None else objective.c))
+
+    @property
+    def _size(self) -> int | None:
+        """The number of variables, if the data shows it."""
+        if self.c is not None:
+            return self.c.size
+        return None if callable(self.Q) else self.Q.shape[0]
 
     def _require_size(self, size: int) -> None:
-        if size != self.c.size:
-            raise ValueError(f"x flattens to shape {(size,)}, but c has shape {self.c.shape}.")
+        if self._size not in (None, size):
+            name, data = ("Q", self.Q) if self.c is None else ("c", self.c)
+            raise ValueError(f"x flattens to shape {(size,)}, but {name} has shape {data.shape}.")
 
 
 class LeastSquares(Record):
@@ -87,8 +104,13 @@ class LeastSquares(Record):
             raise ValueError(f"A returns shape {prediction.shape}, but y has shape {self.y.shape}.")
         return jnp.sum((prediction - objective.y) ** 2)
 
+    @property
+    def _size(self) -> int | None:
+        """The number of variables, if the data shows it."""
+        return None if callable(self.A) else self.A.shape[1]
+
     def _require_size(self, size: int) -> None:
-        if not callable(self.A) and size != self.A.shape[1]:
+        if self._size not in (None, size):
             raise ValueError(
                 f"x flattens to shape {(size,)}, but A has shape {self.A.shape}: A needs one "
                 "column for each entry of x. Is it transposed?"
@@ -98,14 +120,18 @@ class LeastSquares(Record):
 def apply(operator: Operator, vector: Array) -> Array:
     if callable(operator):
         return operator(vector).astype(vector.dtype)
-    return operator @ vector if isinstance(operator, sparse.BCOO) else matmul(operator, vector)
+    if isinstance(operator, sparse.BCOO):
+        return operator @ vector
+    return operator * vector if operator.ndim == 1 else matmul(operator, vector)
 
 
 def apply_transposed(operator: Operator, vector: Array, like: Array) -> Array:
     """The product with the transpose, whose result has the shape of `like`."""
     if callable(operator):
         return jax.vjp(lambda x: apply(operator, x), like)[1](vector)[0]
-    return vector @ operator if isinstance(operator, sparse.BCOO) else matmul(vector, operator)
+    if isinstance(operator, sparse.BCOO):
+        return vector @ operator
+    return operator * vector if operator.ndim == 1 else matmul(vector, operator)
 
 
 def _as_operator(value: Any, name: str) -> Operator:
@@ -114,9 +140,9 @@ def _as_operator(value: Any, name: str) -> Operator:
         return value if is_pytree else jax.tree_util.Partial(value)
     if isinstance(value, sparse.BCSR):
         value = value.to_bcoo()
-    elif hasattr(value, "tocoo"):
+    elif hasattr(value, "tocoo") and value.ndim == 2:
         value = sparse.BCOO.from_scipy_sparse(value)
-    if isinstance(value, sparse.BCOO):
+    if isinstance(value, sparse.BCOO) and value.ndim == 2:
         return sparse.BCOO((as_floats(value.data, name), value.indices), shape=value.shape)
     return as_floats(value, name)
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxshadow._geometry.projection import prepare
-from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import all_finite, cast, finite_or_zero, is_floating
+from jaxshadow._numerics import control
+from jaxshadow._numerics.algebra import cast, is_floating
 from jaxshadow._numerics.functions import Packed, call
 from jaxshadow._numerics.inputs import (
     as_arguments,
@@ -19,14 +19,14 @@ from jaxshadow._numerics.inputs import (
     require_function,
 )
 from jaxshadow._numerics.sharding import automatic
-from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, arrange
-from jaxshadow._solve.derivative import with_derivatives
-from jaxshadow._solve.driver import Driver, Log, Settings
+from jaxshadow._solve.driver import Settings
+from jaxshadow._solve.iteration import iterate
 from jaxshadow._solve.models import Model, build_model
-from jaxshadow._solve.result import Counts, History, Result
-from jaxshadow._solve.solver import AbstractSolver, Problem
+from jaxshadow._solve.objectives import LeastSquares, Quadratic
+from jaxshadow._solve.result import Result
+from jaxshadow._solve.solver import AbstractSolver
 from jaxshadow._solve.solvers.shadow_cg import ShadowCG
 
 
@@ -103,7 +103,7 @@ def _solve(
     prepared, had_nans = prepare(layout.polytope)
     guess = prepared.center(layout.dtype) if x0 is None else layout.pack(x0)
     settings = Settings(
-        cast(tol, layout.dtype), max_steps.astype(jnp.int32), history_length, progress
+        cast(tol, layout.dtype), max_steps.astype(jnp.int32), history_length, progress, x0 is None
     )
     guess, args = control.vary_with(
         (guess, args), lambda: (fun(layout.split(guess), *args), prepared, solver, tol, max_steps)
@@ -126,54 +126,10 @@ def minimize(
     def run(data: tuple[Any, ...], tol: Array | None, max_steps: Any) -> Result:
         model, prepared, had_nans, guess, solver = data
         limits = settings._replace(tol=tol, max_steps=max_steps)
-        return _minimize(model, prepared, had_nans, guess, solver, limits)
+        return iterate(model, prepared, had_nans, guess, solver, limits)
 
     data = model, prepared, had_nans, guess, solver
     return automatic(run, data, settings.tol, settings.max_steps)
-
-
-def _minimize(
-    model: Model,
-    prepared: AbstractPolytope,
-    had_nans: Array,
-    guess: Array,
-    solver: AbstractSolver,
-    settings: Settings,
-) -> Result:
-    frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
-        (model, prepared, guess, solver, settings.tol)
-    )
-    is_usable = all_finite(guess)
-    guess = finite_or_zero(guess)
-    x, face, landed = frozen_set.find_face(guess)
-    has_point = succeeded(landed) & ~had_nans
-    status = first_failure(
-        (had_nans, Status.NONFINITE), (~succeeded(landed), landed), (~is_usable, Status.NONFINITE)
-    )
-    # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
-    is_inside = frozen_set.excess(guess, tolerances.rounding(guess.dtype)) == 0
-    start = frozen_model.sample(frozen_set.clip(jnp.where(is_inside, guess, x)))
-
-    driver = Driver(Problem(frozen_model, frozen_set, start), solver, settings._replace(tol=tol))
-    run = driver.run(face, status)
-
-    x, value, _ = run.position.sample
-    x, value = (jnp.where(has_point, number, jnp.nan) for number in (x, value))
-    gap, residual = (
-        jnp.where(has_point & start.is_finite, bound, jnp.nan)
-        for bound in (run.position.gap, run.residual)
-    )
-    x, value = with_derivatives((model, prepared), (x, value, run.position.face, run.status))
-    return Result(
-        x=x,
-        value=value,
-        gap=gap,
-        residual=residual,
-        status=run.status,
-        steps=run.steps,
-        counts=Counts(*run.counts),
-        history=None if run.log is None else _history(run.log, run.steps),
-    )
 
 
 def arrange_problem(
@@ -181,6 +137,9 @@ def arrange_problem(
 ) -> Layout:
     """The layout, in the dtype of `x0`, or else of the objective's data, or else of the set."""
     point = polytope._zeros() if x0 is None else x0
+    has_scalar_bounds = x0 is None and polytope._holds_arrays and polytope.shape == ()
+    if has_scalar_bounds and isinstance(fun, Quadratic | LeastSquares) and (fun._size or 1) > 1:
+        point = jnp.broadcast_to(point, (fun._size,))
     layout = arrange(polytope, point, "x0", (fun, args))
     is_undecided = all(
         not is_floating(leaf) or jax.typeof(leaf).weak_type
@@ -192,8 +151,3 @@ def arrange_problem(
         closed_over = jax.make_jaxpr(lambda point: call(fun, "fun", point, args))(vague).consts
         layout = arrange(polytope, point, "x0", closed_over)
     return layout
-
-
-def _history(log: Log, steps: Array) -> History:
-    rows = jnp.minimum(jnp.arange(len(log.value), dtype=jnp.int32), steps)
-    return History(log.value[rows], log.gap[rows], Counts(*log.counts[rows].T))

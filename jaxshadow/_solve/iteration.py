@@ -1,0 +1,64 @@
+"""A solve by steps: its start, the driver's run, and the result."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import all_finite, finite_or_zero
+from jaxshadow._numerics.status import Status, first_failure, succeeded
+from jaxshadow._sets.base import AbstractPolytope
+from jaxshadow._solve.derivative import with_derivatives
+from jaxshadow._solve.driver import Driver, Log, Settings
+from jaxshadow._solve.models import Model
+from jaxshadow._solve.result import Counts, History, Result
+from jaxshadow._solve.solver import AbstractSolver, Problem
+
+
+def iterate(
+    model: Model,
+    prepared: AbstractPolytope,
+    had_nans: Array,
+    guess: Array,
+    solver: AbstractSolver,
+    settings: Settings,
+) -> Result:
+    """Run the driver from a first point, and attach derivatives to its answer."""
+    frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
+        (model, prepared, guess, solver, settings.tol)
+    )
+    is_usable = all_finite(guess)
+    guess = finite_or_zero(guess)
+    x, face, landed = frozen_set.find_face(guess)
+    has_point = succeeded(landed) & ~had_nans
+    status = first_failure(
+        (had_nans, Status.NONFINITE), (~succeeded(landed), landed), (~is_usable, Status.NONFINITE)
+    )
+    # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
+    is_inside = frozen_set.excess(guess, tolerances.rounding(guess.dtype)) == 0
+    start = frozen_model.sample(frozen_set.clip(jnp.where(is_inside, guess, x)))
+
+    driver = Driver(Problem(frozen_model, frozen_set, start), solver, settings._replace(tol=tol))
+    run = driver.run(face, status)
+
+    x, value, _ = run.position.sample
+    x, value = (jnp.where(has_point, number, jnp.nan) for number in (x, value))
+    gap, residual = (
+        jnp.where(has_point & start.is_finite, bound, jnp.nan)
+        for bound in (run.position.gap, run.residual)
+    )
+    x, value = with_derivatives((model, prepared), (x, value, run.position.face, run.status))
+    return Result(
+        x=x,
+        value=value,
+        gap=gap,
+        residual=residual,
+        status=run.status,
+        steps=run.steps,
+        counts=Counts(*run.counts),
+        history=None if run.log is None else _history(run.log, run.steps),
+    )
+
+
+def _history(log: Log, steps: Array) -> History:
+    rows = jnp.minimum(jnp.arange(len(log.value), dtype=jnp.int32), steps)
+    return History(log.value[rows], log.gap[rows], Counts(*log.counts[rows].T))
