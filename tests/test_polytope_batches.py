@@ -63,7 +63,10 @@ def test_chunks_give_the_results_of_the_whole(size):
 
 @pytest.mark.parametrize("size", [9, 64, 75])
 def test_exactly_the_rows_that_a_shortcut_fails_on_are_completed(size):
-    function = batching.with_shortcut(lambda a, x: a * x, lambda a, x: (-x, x < 0.6))
+    def shortcut_first(batch, *_):
+        return batch.complete(lambda _, a, x: a * x, *batch.map(lambda a, x: (-x, x < 0.6))), True
+
+    function = batching.with_batch_rule(lambda a, x: a * x, shortcut_first)
     xs = np.random.default_rng(size).random((2, size))
     found = jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (None, 0)))(2.0, xs)
     assert_array_equal(found, np.where(xs < 0.6, -xs, 2 * xs))

@@ -16,6 +16,9 @@ from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import matmul
 
 _LARGEST_BY_ROWS = 64
+# For a small triangular solve, waking OpenBLAS's threads can take a hundred times the work.
+_LARGEST_ON_ONE_THREAD = 31
+_LARGEST_BY_BLOCKS = 124
 
 
 def cholesky(matrix: Array) -> Array:
@@ -27,22 +30,37 @@ def solve_factored(factor: Array, right_side: Array) -> Array:
     return _in_turn(lambda factor, side: cho_solve((factor, True), side), factor, right_side)
 
 
+@custom_vmap
 def inverse_cholesky(matrix: Array) -> Array:
     """T with T'T the inverse of `matrix`; not finite if that is not positive definite."""
-    # For a small matrix, waking LAPACK's threads takes longer than the work.
-    return _by_rows(matrix) if len(matrix) <= _LARGEST_BY_ROWS else _by_lapack(matrix)
-
-
-@custom_vmap
-def _by_lapack(matrix: Array) -> Array:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    if not _LARGEST_ON_ONE_THREAD < size <= _LARGEST_BY_BLOCKS:
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    blocks = -(-size // _LARGEST_ON_ONE_THREAD)
+    width = -(-size // blocks)
+
+    # The last block may overlap the one before, whose rows it then finds again.
+    def add_block(index: Array, inverse: Array) -> Array:
+        first = jnp.minimum(index * width, size - width)
+        rows, own = (lax.dynamic_slice_in_dim(array, first, width) for array in (lower, identity))
+        corner = lax.dynamic_slice_in_dim(rows, first, width, axis=1)
+        corner = lax.linalg.triangular_solve(
+            corner, identity[:width, :width], left_side=True, lower=True
+        )
+        earlier = jnp.where(jnp.arange(size)[None, :] < first, rows, 0)
+        return lax.dynamic_update_slice_in_dim(
+            inverse, matmul(corner, own - matmul(earlier, inverse)), first, 0
+        )
+
+    return control.fori_loop(0, blocks, add_block, jnp.zeros_like(matrix))
 
 
-@_by_lapack.def_vmap
+@inverse_cholesky.def_vmap
 def _on_batch(size: int, _: object, matrices: Array) -> tuple[Array, bool]:
-    return control.scan(lambda _, matrix: (None, _by_lapack(matrix)), None, matrices)[1], True
+    if matrices.shape[-1] <= _LARGEST_BY_ROWS:
+        return jax.vmap(_by_rows)(matrices), True
+    return control.scan(lambda _, matrix: (None, inverse_cholesky(matrix)), None, matrices)[1], True
 
 
 def _by_rows(matrix: Array) -> Array:

@@ -112,3 +112,22 @@ def probe(like: Array) -> Array:
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     uniform = ((bits ^ (bits >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
     return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).reshape(like.shape)
+
+
+def power_of_two(sizes: Array) -> Array:
+    """The largest power of two that is at most each size; 1 for a size that is 0 or not finite."""
+    info = jnp.finfo(sizes.dtype)
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{info.bits}"))
+    power = lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, sizes.dtype)
+    # The inverse must be a normal number too.
+    return jnp.where(
+        (power > 0) & (power < jnp.inf), jnp.minimum(power, 2.0 ** (info.maxexp - 4)), 1
+    )
+
+
+def take(vector: Array, index: Array) -> Array:
+    """`vector[index]`, with the index clamped to its range. It traces far faster than indexing."""
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, index[:, None], numbers, (1,), mode="clip")

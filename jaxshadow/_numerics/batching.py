@@ -1,6 +1,6 @@
 """Rules for `vmap`, which change the cost of a batch and not its results.
 
-`in_chunks` and `with_shortcut` split a batch into consecutive groups and take one row from each at
+`in_chunks` and `Batch.complete` split a batch into consecutive groups and take one row from each at
 a time, so a sharded batch stays so. The functions they wrap must close over no traced value.
 """
 
@@ -13,28 +13,14 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import select
+from jaxshadow._numerics.algebra import select, take
 
 Result = TypeVar("Result")
 
 _WORKSPACE_BYTES = 2**27
 # The rows that a shortcut leaves are served in at most this many turns, of at least this many rows.
-_TURNS = 8
-
-
-@custom_vmap
-def in_any_row(flag: Array) -> Array:
-    """The flag itself; under `vmap`, one flag for the batch.
-
-    A loop on it need not restore the state of each finished row after each step, which costs as
-    much as a cheap step. The step must then leave such rows as they are.
-    """
-    return flag
-
-
-@in_any_row.def_vmap
-def _over_rows(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
-    return in_any_row(jnp.any(flags)), False
+_TURNS = 32
+_ROWS_IN_A_TURN = 8
 
 
 def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., Result]:
@@ -43,15 +29,13 @@ def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., 
 
     @wrapped.def_vmap
     def on_batch(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
-        batch = _Batch(size, is_batched, arguments)
-        width = max(_WORKSPACE_BYTES // row_bytes, 1)
-        if size <= width or batch.has_explicit_sharding:
+        batch = Batch(size, is_batched, arguments)
+        if size * row_bytes <= _WORKSPACE_BYTES or size == 1 or batch.has_explicit_sharding:
             # An enclosing vmap may still make it too large.
             whole = in_chunks(jax.vmap(function, batch.axes), max(size, 1) * row_bytes)
             return _all_batched(whole(*arguments))
 
-        # A power of two, which the number of devices is likely to divide.
-        groups = 1 << (width.bit_length() - 1)
+        groups = _rows_that_fit(row_bytes)
         chunks = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), batch.group(batch.rows, groups))
         on_chunk = jax.vmap(lambda rows: function(*batch.arguments(rows)))
         _, results = control.scan(lambda _, chunk: (None, on_chunk(chunk)), None, chunks)
@@ -60,41 +44,26 @@ def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., 
     return wrapped
 
 
-def with_shortcut(
-    complete: Callable[..., Result], shortcut: Callable[..., tuple[Result, Array]]
+def with_batch_rule(
+    function: Callable[..., Result], rule: Callable[..., Any]
 ) -> Callable[..., Result]:
-    """`complete`, but under `vmap` only for the rows on which `shortcut` reports failure.
+    """The same function, but under `vmap` it is `rule(batch, *arguments)`, unless that is None.
 
-    A loop under `vmap` costs the whole batch for as long as one row runs. This gathers such rows.
+    The rule returns the results, and for each whether it has a batch axis.
     """
-    wrapped = custom_vmap(complete)
+    wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def on_batch(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
-        batch = _Batch(size, is_batched, arguments)
-        if size <= _TURNS or batch.has_explicit_sharding:
-            return _all_batched(jax.vmap(complete, batch.axes)(*arguments))
-        groups = max(-(-size // _TURNS), _TURNS)
-
-        def serve_one(rows: list[Array], results: Result, done: Array) -> tuple[Result, Array]:
-            index = jnp.argmin(done)
-            row, old = jax.tree.map(lambda leaf: leaf[index], (rows, results))
-            new = select(done[index], old, complete(*batch.arguments(row)))
-            results = jax.tree.map(lambda leaf, value: leaf.at[index].set(value), results, new)
-            return results, done.at[index].set(True)
-
-        rows = batch.group(batch.rows, groups)
-        results, _ = control.while_loop(
-            lambda state: ~jnp.all(state[1]),
-            lambda state: jax.vmap(serve_one)(rows, *state),
-            batch.group(jax.vmap(shortcut, batch.axes)(*arguments), groups),
-        )
-        return _all_batched(batch.ungroup(results))
+        batch = Batch(size, is_batched, arguments)
+        is_plain = size <= _ROWS_IN_A_TURN or batch.has_explicit_sharding
+        results = None if is_plain else rule(batch, *arguments)
+        return _all_batched(batch.map(function)) if results is None else results
 
     return wrapped
 
 
-class _Batch:
+class Batch:
     """The arguments of a batching rule, as the leaves that differ by row and those that do not."""
 
     def __init__(self, size: int, is_batched: Any, arguments: tuple[Any, ...]) -> None:
@@ -105,6 +74,38 @@ class _Batch:
         self.rows = [leaf for leaf, flag in zip(self.leaves, self.flags, strict=True) if flag]
         self.axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         self.has_explicit_sharding = any(any(jax.typeof(leaf).sharding.spec) for leaf in self.rows)
+
+    def differs(self, part: Any) -> bool:
+        """Whether a part of the arguments differs by row."""
+        return any(leaf is row for leaf in jax.tree.leaves(part) for row in self.rows)
+
+    def map(self, function: Callable[..., Any]) -> Any:
+        return jax.vmap(lambda row: function(*self.arguments(row)))(self.rows)
+
+    def complete(
+        self, function: Callable[..., Result], results: Result, is_done: Array, row_bytes: int = 1
+    ) -> Result:
+        """Replace each result that is not done by `function(result, *arguments)`.
+
+        A loop under `vmap` costs the whole batch for as long as one row runs. This gathers those.
+        """
+        groups = min(max(-(-self.size // _TURNS), _ROWS_IN_A_TURN), _rows_that_fit(row_bytes))
+
+        def serve_one(rows: list[Array], results: Result, is_done: Array) -> tuple[Result, Array]:
+            index = jnp.argmin(is_done)
+            row, old = jax.tree.map(lambda leaf: take(leaf, index), (rows, results))
+            new = function(old, *self.arguments(row))
+            is_served = (jnp.arange(len(is_done)) == index) & ~is_done
+            results = jax.vmap(select, (0, None, 0))(is_served, new, results)
+            return results, is_done | is_served
+
+        rows = self.group(self.rows, groups)
+        results, _ = control.while_loop(
+            lambda state: ~jnp.all(state[1]),
+            lambda state: jax.vmap(serve_one)(rows, *state),
+            self.group((results, is_done), groups),
+        )
+        return self.ungroup(results)
 
     def arguments(self, row: list[Array]) -> Any:
         """The arguments for one row."""
@@ -127,6 +128,11 @@ class _Batch:
             return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[: self.size]
 
         return jax.tree.map(join, tree)
+
+
+def _rows_that_fit(row_bytes: int) -> int:
+    """A power of two, which the number of devices is likely to divide."""
+    return 1 << (max(_WORKSPACE_BYTES // row_bytes, 1).bit_length() - 1)
 
 
 def _all_batched(results: Result) -> tuple[Result, Any]:

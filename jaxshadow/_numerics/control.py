@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
+
+from jaxshadow._numerics.algebra import select
 
 State = TypeVar("State")
 Axes = frozenset[Any]
@@ -69,9 +72,29 @@ def cond(
 
 def run_if(condition: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` if the condition holds. Under `vmap` it is free when no row needs it."""
-    return while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.asarray(False), update(pair[1])), (condition, state)
-    )[1]
+
+    def build(match: Callable[[Any], Any]) -> State:
+        is_needed = in_any_row(match(condition))
+        return lax.cond(
+            is_needed, lambda: match(select(condition, update(state), state)), lambda: match(state)
+        )
+
+    return _agreeing(build, known=(condition, state))
+
+
+@custom_vmap
+def in_any_row(flag: Array) -> Array:
+    """The flag itself; under `vmap`, one flag for the batch.
+
+    A loop on it need not restore the state of each finished row after each step, which costs as
+    much as a cheap step. The step must then leave such rows as they are.
+    """
+    return flag
+
+
+@in_any_row.def_vmap
+def _over_rows(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return in_any_row(jnp.any(flags)), False
 
 
 def vary_like(tree: State, other: Any) -> State:

@@ -1,10 +1,10 @@
 """A guess at the solution of a quadratic program, by a proximal interior-point method.
 
-Steps along the projection curve change few constraints at a time, which is slow on a problem that
-is nearly linear. Mehrotra's predictor and corrector take a few dozen factorizations whatever the
+An active-set search changes one constraint at a time, which is slow on a large problem that is
+nearly linear. Mehrotra's predictor and corrector take a few dozen factorizations whatever the
 conditioning. Each Newton system is regularized around the present point, so that a singular
 Hessian, dependent rows and a set without interior need no special case (Pougkakiotis and Gondzio).
-Nothing rests on the guess: the solver projects it, and certifies the result.
+Nothing rests on the guess: the search starts from it, and its result is certified.
 """
 
 from typing import NamedTuple
@@ -24,18 +24,15 @@ from jaxshadow._numerics.algebra import (
     ratio_test,
     select,
 )
-from jaxshadow._searches.dense.quadratic_scaling import Program, equilibrate
-from jaxshadow._searches.dense.system import Constraints
-
-MAX_VARIABLES = 2500
-"""Each step factors an n × n matrix."""
+from jaxshadow._searches.dense.system import System
+from jaxshadow._searches.interior_scaling import Program, equilibrate
 
 _MAX_STEPS = 200
 _PATIENCE = 40  # Steps without a gain: while far from a solution, and once within half the digits.
 _FINAL_PATIENCE = 5
 _MAX_FAILURES = 12
 _LEAD = 1e-3  # The regularization falls this far ahead of the complementarity, so it never lags.
-_SOLVES = 3  # One solve with the factor, and two refinements.
+_SOLVES = 2  # One solve with the factor, and one refinement.
 _TO_BOUNDARY = 0.995
 
 
@@ -51,21 +48,23 @@ class _Search(NamedTuple):
     regularization: Array
     failures: Array
     """Of the factorization, which each make the next one more cautious."""
-    best: Array
+    best: _Variables
     best_error: Array
     idle: Array
     steps: Array
 
 
-def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
-    """The minimizer of x'·hessian·x/2 + linear'x, or `inf` if none was found."""
-    program, units = equilibrate(hessian, linear, constraints)
+def minimize(hessian: Array, linear: Array, system: System) -> tuple[Array, Array, Array]:
+    """The minimizer of x'·hessian·x/2 + linear'x, its active sides, and whether one was found."""
+    program, units = equilibrate(
+        jnp.diag(hessian) if hessian.ndim == 1 else hessian, linear, system
+    )
     dtype = linear.dtype
 
     def unfinished(search: _Search) -> Array:
         is_close = search.best_error < tolerances.half_precision(dtype)
         patience = jnp.where(is_close, _FINAL_PATIENCE, _PATIENCE)
-        improvable = (search.best_error > 2 * tolerances.rounding(dtype)) & (search.idle < patience)
+        improvable = (search.best_error > tolerances.negligible(dtype)) & (search.idle < patience)
         return improvable & (search.steps < _MAX_STEPS) & (search.failures < _MAX_FAILURES)
 
     def advance(search: _Search) -> _Search:
@@ -84,7 +83,7 @@ def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
             point=select(is_sound, point, search.point),
             regularization=regularization,
             failures=search.failures + (~is_sound).astype(jnp.int32),
-            best=jnp.where(better, point.x, search.best),
+            best=select(better, point, search.best),
             best_error=jnp.where(better, error, search.best_error),
             idle=jnp.where(
                 better & (error < 0.9 * search.best_error),
@@ -95,24 +94,23 @@ def minimize(hessian: Array, linear: Array, constraints: Constraints) -> Array:
         )
 
     origin, ones = jnp.zeros_like(linear), jnp.ones_like(program.limits)
+    first = _Variables(
+        origin, jnp.zeros_like(program.targets), ones * program.is_limited.astype(dtype), ones
+    )
     start = _Search(
-        point=_Variables(
-            origin, jnp.zeros_like(program.targets), ones * program.is_limited.astype(dtype), ones
-        ),
+        point=first,
         regularization=jnp.asarray(tolerances.gross(dtype), dtype),
         failures=jnp.int32(0),
-        best=origin,
+        best=first,
         best_error=jnp.asarray(jnp.inf, dtype),
         idle=jnp.int32(0),
         steps=jnp.int32(0),
     )
     end = control.while_loop(unfinished, advance, start)
 
-    x = end.best * units
-    near = tolerances.accumulated(dtype) * max_norm(end.best) * units
-    x = jnp.where(x - constraints.lower <= near, constraints.lower, x)
-    x = jnp.where(constraints.upper - x <= near, constraints.upper, x)
-    return jnp.where(end.best_error <= tolerances.gross(dtype), x, jnp.inf)
+    rows, lower, upper = program.split((end.best.multipliers > end.best.slacks).astype(jnp.int8))
+    sides = [jnp.ones(system.equalities, jnp.int8), rows, *[upper - lower] * system.has_bounds]
+    return end.best.x * units, jnp.concatenate(sides), end.best_error <= tolerances.gross(dtype)
 
 
 def _complementarity(program: Program, point: _Variables) -> Array:
@@ -150,7 +148,7 @@ def _newton_step(
         program.hessian
         + jnp.diag(regularization + lower + upper)
         + matmul(program.inequalities.T, rows[:, None] * program.inequalities)
-        + matmul(program.equalities.T, program.equalities) / regularization
+        + program.gram / regularization
     )
     # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
     normal += jnp.diag(inflation * jnp.diag(normal))

@@ -1,28 +1,42 @@
 """Any polyhedron, from its inequalities, equalities and bounds."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import finite_or_zero, inner, matmul, max_norm, norm, ratio_test
+from jaxshadow._numerics.algebra import (
+    all_finite,
+    divide,
+    finite_or_zero,
+    inner,
+    max_norm,
+    norm,
+    ratio_test,
+)
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
 from jaxshadow._numerics.record import static
-from jaxshadow._numerics.status import Status, first_failure, succeeded
-from jaxshadow._searches import interior_point
-from jaxshadow._searches.dense import linear
-from jaxshadow._searches.dense.active_set import project_from
-from jaxshadow._searches.dense.face import Face, bare_face, smallest_face
-from jaxshadow._searches.dense.guess import project_cold
-from jaxshadow._searches.dense.kinks import adjoining_face
-from jaxshadow._searches.dense.smooth import onto_hull
-from jaxshadow._searches.dense.system import Constraints, Reduction, reduce, tangent_cone
+from jaxshadow._numerics.status import succeeded
+from jaxshadow._searches.dense import linear, projection, quadratic, working_set
+from jaxshadow._searches.dense.objectives import QuadraticForm
+from jaxshadow._searches.dense.reduction import Reduction, reduce
+from jaxshadow._searches.dense.system import Constraints, Scales, System, normalize, tangent_cone
+from jaxshadow._searches.dense.working_set import WorkingSet
 from jaxshadow._sets import polytope_arguments as arguments
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
 from jaxshadow._sets.box import Box
+
+
+class _Prepared(NamedTuple):
+    """The work that all projections share."""
+
+    system: System
+    scales: Scales
+    status: Array
+    reduction: Reduction
 
 
 class Polytope(AbstractPolytope):
@@ -53,7 +67,7 @@ class Polytope(AbstractPolytope):
     lower: Array | None
     upper: Array | None
     n: int = static()
-    _cache: Reduction | None = dataclasses.field(repr=False)
+    _cache: _Prepared | None = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -84,68 +98,86 @@ class Polytope(AbstractPolytope):
         return False
 
     def prepare(self) -> "Polytope":
-        """The same set, with no field left as None, and with the shared factorizations."""
-        return self._replace(**self._constraints._asdict(), _cache=self._reduction)
+        return self._replace(_cache=self._prepared)
 
-    def find_face(self, y: Array, hint: Face | None = None) -> Landing:
-        system = self._reduction.system
-        found = project_cold(system, y) if hint is None else project_from(system, y, hint)
-        return found.point, found.face, self._verdict(found.point, found.status)
+    def find_face(self, y: Array, hint: WorkingSet | None = None) -> Landing:
+        system, _, _, reduction = self._prepared
+        return self._landing(*projection.project(system, reduction, y, hint))
 
-    def onto_face(self, face: Face, y: Array) -> Array:
-        return onto_hull(self._constraints, self._reduction, face, y, linear=False)
+    def onto_face(self, face: WorkingSet, y: Array) -> Array:
+        system = self._prepared.scales.apply(self._dense_constraints)
+        return projection.onto_face(
+            system, self._prepared.reduction, face, y, finite_or_zero(system.limits(face.sides))
+        )
 
-    def along_face(self, face: Face, v: Array) -> Array:
-        return onto_hull(self._constraints, self._reduction, face, v, linear=True)
+    def along_face(self, face: WorkingSet, v: Array) -> Array:
+        system = self._prepared.scales.apply(self._dense_constraints)
+        return projection.onto_face(
+            system, self._prepared.reduction, face, v, jnp.zeros_like(system.lower)
+        )
 
-    def face_at(self, x: Array, slack: Array) -> Face:
-        return smallest_face(tangent_cone(self._reduction.system, x, slack))
+    def face_at(self, x: Array, slack: Array) -> WorkingSet:
+        system, _, _, reduction = self._prepared
+        cone = tangent_cone(system, x, slack)
+        sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
+        return working_set.factorize(reduction.system(system), reduction.guess(system, sides).sides)
 
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
-        cone, status = tangent_cone(self._reduction.system, x, slack), self._reduction.status
-        found = project_cold(cone, v)
-        return found.point, found.face, jnp.where(succeeded(status), found.status, status)
+        system, _, _, reduction = self._prepared
+        return self._landing(*projection.project(tangent_cone(system, x, slack), reduction, v))
 
     def best_vertex(self, w: Array) -> Array:
-        system = self._reduction.system
-        best = linear.minimize(system, finite_or_zero(w), jnp.zeros_like(w), bare_face(system))
-        vertex = linear.slide_to_vertex(system, best.point, best.face)
-        status = first_failure((~jnp.all(jnp.isfinite(w)), Status.NONFINITE), (True, best.status))
-        return jnp.where(succeeded(self._verdict(vertex, status)), vertex, jnp.nan)
+        system, _, status, reduction = self._prepared
+        best = linear.minimize(
+            system, reduction, finite_or_zero(w), jnp.zeros_like(w), reduction.guess(system)
+        )
+        vertex = linear.slide_to_vertex(system, reduction, finite_or_zero(best.x), best.held)
+        is_inside = self.excess(vertex, 4 * tolerances.negligible(w.dtype)) <= 0
+        return jnp.where(
+            all_finite(w) & succeeded(status) & succeeded(best.status) & is_inside, vertex, jnp.nan
+        )
 
-    def gap(self, x: Array, w: Array, hint: Face) -> tuple[Array, Array]:
-        best = linear.minimize(self._reduction.system, w, x, hint)
-        is_proved = succeeded(self._verdict(best.point, best.status))
-        gap = jnp.maximum(inner(w, x - best.point), 0)
-        return jnp.where(is_proved, gap, jnp.inf), jnp.where(is_proved, best.point, jnp.inf)
+    def gap(self, x: Array, w: Array, hint: WorkingSet) -> tuple[Array, Array]:
+        system, _, status, reduction = self._prepared
+        best = linear.minimize(system, reduction, w, x, hint)
+        is_proved = succeeded(status) & succeeded(best.status)
+        gap = jnp.maximum(inner(w, x - best.x), 0)
+        return jnp.where(is_proved, gap, jnp.inf), jnp.where(is_proved, best.x, jnp.inf)
 
     @property
     def solves_quadratics(self) -> bool:
-        return self.n <= interior_point.MAX_VARIABLES
+        return self.n <= quadratic.MAX_VARIABLES
 
     def minimize_quadratic(self, hessian: Array, gradient: Array, x: Array) -> Array:
-        return interior_point.minimize(hessian, gradient - matmul(hessian, x), self._unit)
+        objective = QuadraticForm(finite_or_zero(hessian), finite_or_zero(gradient), x)
+        answer = quadratic.minimize(
+            objective, lax.stop_gradient(self._dense_constraints), x, is_warm=True
+        )
+        is_solved = succeeded(answer.solution.status) & all_finite(hessian) & all_finite(gradient)
+        return jnp.where(is_solved, answer.x, jnp.nan)
 
     def room(self, x: Array, d: Array, noise: Array) -> Array:
-        unit, accumulated = self._unit, tolerances.accumulated(x.dtype)
-        to_bound = jnp.where(d > 0, unit.upper - x, x - unit.lower)
-        spare = jnp.concatenate([unit.b_ub - matmul(unit.A_ub, x), to_bound])
-        rates = jnp.concatenate([matmul(unit.A_ub, d), jnp.abs(d)])
+        system, accumulated = self._unit, tolerances.accumulated(x.dtype)
+        values, rates = system.values(x), system.values(d)
+        spare = jnp.where(rates > 0, system.upper - values, values - system.lower)
         # A direction that was computed to follow a constraint does so only to rounding.
-        is_active = spare <= accumulated * max_norm(x)
-        is_row = jnp.arange(len(spare)) < len(unit.b_ub)
-        noise += jnp.where(is_active | is_row, accumulated * max_norm(d), 0)
-        stays = keeps_equalities(matmul(unit.A_eq, d), max_norm(d))
-        return jnp.where(stays, ratio_test(spare, rates, noise), 0)
+        position = jnp.arange(len(spare))
+        is_blurred = (spare <= accumulated * max_norm(x)) | (position < len(system.rows))
+        noise += jnp.where(is_blurred, accumulated * max_norm(d), 0)
+        stays = keeps_equalities(rates[: system.equalities], max_norm(d))
+        return jnp.where(
+            stays,
+            ratio_test(spare, jnp.where(position < system.equalities, 0, jnp.abs(rates)), noise),
+            0,
+        )
 
     def excess(self, x: Array, forgive: float) -> Array:
-        unit = self._unit
-        above = matmul(unit.A_ub, x) - unit.b_ub - forgive * jnp.abs(finite_or_zero(unit.b_ub))
-        off = jnp.abs(matmul(unit.A_eq, x) - unit.b_eq)
-        off -= forgive * jnp.abs(finite_or_zero(unit.b_eq))
-        outside = jnp.maximum(unit.lower - x, x - unit.upper)
-        worst = jnp.max(jnp.concatenate([above, off, outside]))
-        return jnp.maximum(worst - forgive * norm(x), 0)
+        system = self._unit
+        values = system.values(x)
+        share = forgive * (jnp.arange(len(values)) < len(system.rows)).astype(x.dtype)
+        above = values - system.upper - share * jnp.abs(finite_or_zero(system.upper))
+        below = system.lower - values - share * jnp.abs(finite_or_zero(system.lower))
+        return jnp.maximum(jnp.max(jnp.maximum(above, below)) - forgive * norm(x), 0)
 
     def clip(self, x: Array) -> Array:
         return self._box.clip(x)
@@ -153,49 +185,67 @@ class Polytope(AbstractPolytope):
     def center(self, dtype: DTypeLike) -> Array:
         return self._box.center(dtype).astype(dtype)
 
-    def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
-        system = self._reduction.system
-        if direction is None:
-            return adjoining_face(system, face, x)
-        return adjoining_face(tangent_cone(system, x, jnp.zeros((), x.dtype)), face, direction)
+    def _face_for_derivatives(
+        self, face: WorkingSet, x: Array, direction: Array | None = None
+    ) -> WorkingSet:
+        system, _, _, reduction = self._prepared
+        if direction is not None:
+            system, x = tangent_cone(system, x, jnp.zeros((), x.dtype)), direction
+        return projection.adjoining_face(system, reduction, face, finite_or_zero(x))
 
-    def _verdict(self, point: Array, status: Array) -> Array:
-        """A search's status, once its point is checked against the rows as they were given."""
-        misses = self.excess(point, 4 * tolerances.negligible(point.dtype))
-        return first_failure(
-            (~succeeded(self._reduction.status), self._reduction.status),
-            (~succeeded(status), status),
-            (~(misses <= 0), Status.STALLED),
-        )
+    def _landing(self, point: Array, face: WorkingSet, status: Array) -> Landing:
+        failure = self._prepared.status
+        return finite_or_zero(point), face, jnp.where(succeeded(failure), status, failure)
 
     @property
-    def _constraints(self) -> Constraints:
+    def _dense_constraints(self) -> Constraints:
         dtype = result_dtype(self)
 
-        def filled(value: Array | None, default: float, *shape: int) -> Array:
+        def filled(value: Any, default: float, *shape: int) -> Array:
             return jnp.broadcast_to(jnp.asarray(default if value is None else value, dtype), shape)
 
-        inequalities, equalities = (0 if A is None else len(A) for A in (self.A_ub, self.A_eq))
+        equalities, inequalities = (0 if A is None else len(A) for A in (self.A_eq, self.A_ub))
+        b_eq = filled(self.b_eq, 0, equalities)
+        # With no row at all, one that always holds stands in.
+        A_ub, b_ub = (self.A_ub, self.b_ub) if equalities + inequalities else (None, None)
+        inequalities = max(inequalities, 1 - equalities)
+        rows = [filled(self.A_eq, 0, equalities, self.n), filled(A_ub, 0, inequalities, self.n)]
+        lower, upper = (
+            [b_eq, filled(None, -jnp.inf, inequalities)],
+            [b_eq, filled(b_ub, jnp.inf, inequalities)],
+        )
+        if self.lower is not None or self.upper is not None:
+            lower.append(filled(self.lower, -jnp.inf, self.n))
+            upper.append(filled(self.upper, jnp.inf, self.n))
         return Constraints(
-            filled(self.A_ub, 0, inequalities, self.n),
-            filled(self.b_ub, 0, inequalities),
-            filled(self.A_eq, 0, equalities, self.n),
-            filled(self.b_eq, 0, equalities),
-            filled(self.lower, -jnp.inf, self.n),
-            filled(self.upper, jnp.inf, self.n),
+            jnp.concatenate(rows), jnp.concatenate(lower), jnp.concatenate(upper), equalities
         )
 
     @property
-    def _reduction(self) -> Reduction:
+    def _prepared(self) -> _Prepared:
         if self._cache is not None:
             return self._cache
-        has_bounds = self.lower is not None or self.upper is not None
-        return reduce(lax.stop_gradient(self._constraints), has_bounds)
+        system, scales, status = normalize(lax.stop_gradient(self._dense_constraints))
+        return _Prepared(system, scales, status, reduce(system))
 
     @property
-    def _unit(self) -> Constraints:
-        return self._reduction.unit
+    def _unit(self) -> System:
+        """The constraints as they were given, with rows of unit norm."""
+        scales = self._prepared.scales
+        system = scales.apply(lax.stop_gradient(self._dense_constraints))
+        norms = jnp.sqrt(jnp.sum(system.rows**2, axis=1))
+        factors = jnp.pad(
+            divide(1, norms, 1), (0, len(system.lower) - len(norms)), constant_values=1
+        )
+        return scales._replace(factors=factors).apply(system)
 
     @property
     def _box(self) -> Box:
-        return Box(self._constraints.lower, self._constraints.upper)
+        dtype = result_dtype(self)
+        lower, upper = (
+            -jnp.inf if self.lower is None else self.lower,
+            jnp.inf if self.upper is None else self.upper,
+        )
+        return Box(
+            *(jnp.broadcast_to(jnp.asarray(bound, dtype), self.shape) for bound in (lower, upper))
+        )

@@ -163,8 +163,9 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
         (fun.Q, fun.c) if isinstance(fun, Quadratic) else (fun.A, fun.y), x.dtype
     )
     closed = Closed(operator, x.ravel()) if callable(operator) else operator
+    vector = jnp.zeros_like(x.ravel()) if vector is None else vector
     if isinstance(fun, Quadratic):
-        return QuadraticModel.of(closed, jnp.zeros_like(x.ravel()) if vector is None else vector)
+        return QuadraticModel.of(closed, vector)
     return LeastSquaresModel(closed, vector)
 
 

@@ -21,6 +21,7 @@ from jaxshadow._numerics.inputs import (
 from jaxshadow._numerics.sharding import automatic
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, arrange
+from jaxshadow._solve import direct
 from jaxshadow._solve.driver import Settings
 from jaxshadow._solve.iteration import iterate
 from jaxshadow._solve.models import Model, build_model
@@ -126,6 +127,8 @@ def minimize(
     def run(data: tuple[Any, ...], tol: Array | None, max_steps: Any) -> Result:
         model, prepared, had_nans, guess, solver = data
         limits = settings._replace(tol=tol, max_steps=max_steps)
+        if direct.applies(model, prepared, solver, limits):
+            return direct.solve_program(model, prepared, had_nans, guess, limits)
         return iterate(model, prepared, had_nans, guess, solver, limits)
 
     data = model, prepared, had_nans, guess, solver

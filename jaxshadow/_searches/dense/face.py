@@ -1,12 +1,10 @@
-"""A face as a set of independent constraints, with a factor that solves on it and is updated.
+"""Linear algebra on a face, in the problem's own variables, with the factor that the search left.
 
-With N the held rows on the free entries, the factor T makes the rows of T N orthonormal, so
-(N N')⁻¹ = T'T. T need not be triangular: solving takes only products, and each change of one
-constraint changes T by one outer product.
-
-Constraints are numbered rows first, then entries. *Holders* are numbered slots first, then entries.
+The optimality conditions there are one symmetric linear system. JAX differentiates that implicitly,
+so every derivative, in either mode and to any order, is one more solve.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,279 +12,199 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.algebra import divide, matmul, max_norm
 from jaxshadow._numerics.reductions import together
-from jaxshadow._searches.dense.iterative import solve_gram
-from jaxshadow._searches.dense.orthogonal import first_max, orthonormalize
+from jaxshadow._searches.dense import working_set
+from jaxshadow._searches.dense.objectives import Objective
+from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.system import System
+from jaxshadow._searches.dense.working_set import WorkingSet
+
+Pair = tuple[Array, Array]
+"""A vector in the variables' space, and one number for each constraint."""
+
+Nearest = Callable[[Array, Array], Pair]
+"""Projects a target onto a face of the search's system, with these limits."""
+
+_MAX_REFINEMENTS = 12
 
 
-class Face(NamedTuple):
-    members: Array
-    """The row in each slot."""
-    used: Array
-    sides: Array
-    """For each entry, -1 if its lower bound holds it, 1 if its upper does, and 0 if it is free."""
-    factor: Array
-    """Zero in the rows and columns of unused slots."""
-    is_factored: Array
-    """If not, the factor is zero, and the face is well-conditioned or has yet to be proved."""
-    age: Array
-    """The number of updates since the factor was built."""
+def by_factor(held: WorkingSet, target: Array, limits: Array) -> Pair:
+    point, multipliers = working_set.solve(held, target, held.gather(limits))
+    return point, held.scatter(multipliers)
 
 
-def bare_face(system: System) -> Face:
-    """The face that holds no row, and only the pinned entries."""
-    slots = system.slots
-    return Face(
-        members=jnp.arange(slots, dtype=jnp.int32),
-        used=jnp.zeros(slots, bool),
-        sides=-system.pinned.astype(jnp.int8),
-        factor=jnp.zeros((slots, slots), system.rows.dtype),
-        is_factored=jnp.asarray(True),
-        age=jnp.int32(0),
-    )
-
-
-def smallest_face(cone: System) -> Face:
-    """The face of a tangent cone on which all its constraints hold with equality."""
-    sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
-    rows = jnp.where((cone.limits == 0)[:, None] & (sides == 0)[None, :], cone.rows, 0)
-    basis = orthonormalize(rows, cone.slots)
-    return Face(basis.members, basis.used, sides, basis.factor, jnp.asarray(True), jnp.int32(0))
-
-
-def rebuild(system: System, face: Face) -> Face:
-    """Factor a face afresh, and leave out the rows that depend on the others."""
-    wanted = face.used[:, None] & (face.sides == 0)[None, :]
-    basis = orthonormalize(jnp.where(wanted, in_slots(face, system.rows), 0), system.slots)
-    return Face(face.members, basis.used, face.sides, basis.factor, jnp.asarray(True), jnp.int32(0))
-
-
-def in_slots(face: Face, per_row: Array) -> Array:
-    """Each slot's part of an array. Where no gather is needed, a batch shares the array."""
-    return per_row if len(per_row) == len(face.members) else per_row[face.members]
-
-
-def held_rows(system: System, face: Face) -> Array:
-    if not system.is_tall:
-        return face.used
-    return jnp.zeros(len(system.rows), bool).at[face.members].max(face.used)
-
-
-def held_limits(system: System, face: Face) -> Array:
-    return jnp.where(face.used, finite_or_zero(in_slots(face, system.limits)), 0)
-
-
-def at_bounds(face: Face, lower: Array, upper: Array, free: Array | float) -> Array:
-    """The held entries at their bounds, and the others from `free`."""
-    return jnp.where(face.sides == 0, free, finite_or_zero(jnp.where(face.sides < 0, lower, upper)))
-
-
-Solver = Callable[[System, Face, Array, Array], Array]
-"""Applies (N N')⁻¹ to the rows' errors. Its last argument is the error that may remain."""
-
-
-def by_factor(system: System, face: Face, errors: Array, allowed: Array) -> Array:
-    return matmul(matmul(face.factor, errors), face.factor)
-
-
-def by_iteration(system: System, face: Face, errors: Array, allowed: Array) -> Array:
-    """For a face that is on trial: NaN if the iteration is slow on it."""
-    return solve_gram(system, face.used, face.sides == 0, errors, allowed, patient=False)
-
-
-def by_either(system: System, face: Face, errors: Array, allowed: Array) -> Array:
-    """For a face that may have no factor. The method that no row of a batch needs is free."""
-    if not system.may_skip_factor:
-        return by_factor(system, face, errors, allowed)
-    unsolved = jnp.where(face.is_factored, 0, errors)
-    weights = solve_gram(system, face.used, face.sides == 0, unsolved, allowed, patient=True)
-    return control.run_if(
-        face.is_factored, lambda none: by_factor(system, face, errors + none, allowed), weights
-    )
-
-
-class Settled(NamedTuple):
-    point: Array
-    size: Array
-    row_weights: Array
-    """The start is the point plus these multiples of the slots' rows, on the free entries."""
-    push: Array
-    """That combination of rows, on all entries."""
-    row_errors: Array
-    basis_errors: Array
-    distance: Array
-    """The length of the last correction."""
-    unfinished: Array
-
-
-def settle(
-    system: System,
-    face: Face,
-    start: Array,
-    targets: Array,
-    offsets: Array,
-    floor: Array,
-    solve: Solver = by_factor,
-) -> Settled:
-    """Move the free entries of `start` as little as possible, until the held rows meet `targets`.
-
-    The move is repeated on what is left, until that is the rounding of the *result*, or the
-    result is below `floor`, which makes it 0. This makes up for a distant start and for an
-    inexact factor.
-    """
-    rows, dtype = in_slots(face, system.rows), start.dtype
-    allowed = tolerances.rounding(dtype)
-
-    def inspect(at: Settled) -> Settled:
-        row_errors = jnp.where(face.used, matmul(rows, at.point) - targets, 0)
-        basis_errors = matmul(system.basis, at.point) - offsets
-        beyond = jnp.abs(jnp.concatenate([row_errors, basis_errors]))
-        beyond -= allowed * jnp.abs(jnp.concatenate([targets, offsets]))
-        size = jnp.maximum(
-            jnp.max(at.point), -jnp.min(at.point)
-        )  # Faster in a batch than max_norm.
-        return at._replace(
-            size=size,
-            row_errors=row_errors,
-            basis_errors=basis_errors,
-            unfinished=at.unfinished & (jnp.max(beyond) > allowed * size) & (size >= floor),
-        )
-
-    def correct(last: Settled) -> Settled:
-        weights = solve(system, face, last.row_errors, allowed / 2 * last.size)
-        push = matmul(weights, rows)
-        move = jnp.where(face.sides == 0, push, 0) + matmul(last.basis_errors, system.basis)
-        distance = max_norm(move)
-        return last._replace(
-            point=last.point - move,
-            row_weights=last.row_weights + weights,
-            push=last.push + push,
-            distance=distance,
-            unfinished=distance < last.distance / 2,
-        )
-
-    zero, none = jnp.zeros((), dtype), jnp.zeros(system.slots, dtype)
-    first = Settled(
-        point=start,
-        size=zero,
-        row_weights=none,
-        push=jnp.zeros_like(start),
-        row_errors=none,
-        basis_errors=offsets,
-        distance=jnp.asarray(jnp.inf, dtype),
-        unfinished=jnp.asarray(True),
-    )
-    end = control.while_loop(
-        lambda at: at.unfinished, lambda at: inspect(correct(at)), inspect(first)
-    )
-    return end._replace(point=jnp.where(end.size < floor, 0, end.point))
-
-
-class Split(NamedTuple):
-    """A vector of norm at most 1, as a direction in a face plus a combination of its normals."""
-
+class _Conjugate(NamedTuple):
+    step: Array
+    residual: Array
     direction: Array
-    length: Array
-    weights: Array
-    """One for each holder."""
-    magnification: Array
-    """The rounding in `direction`, over that in one row."""
-    is_dependent: Array
-    leftover: Array
-    """The vector less that combination. Unlike `direction`, it is never rounded to 0."""
+    square: Array
+    """Of the last residual, in the metric on the face."""
+    first_square: Array
+    passes: Array
+    is_done: Array
 
 
-def split(system: System, face: Face, vector: Array, is_strict: Array | bool = False) -> Split:
-    """If `is_strict`, the vector depends on the normals only if it does so but for rounding."""
-    dtype = vector.dtype
-    settled = settle(
-        system,
-        face,
-        jnp.where(face.sides == 0, vector, 0),
-        jnp.zeros(system.slots, dtype),
-        jnp.zeros_like(system.offsets),
-        jnp.asarray(tolerances.accumulated(dtype), dtype),
+def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Array:
+    """The step to the minimum on the face, or else a direction of descent without curvature.
+
+    It is conjugate gradients, preconditioned by the metric, so a singular or inexact factor costs
+    one pass for each direction that it gets wrong.
+    """
+    objective, reduction, dtype = problem.objective, problem.reduction, gradient.dtype
+
+    def advance(last: _Conjugate) -> _Conjugate:
+        point, _ = working_set.solve(held, reduction.target(last.residual))
+        point, _ = reduction.restore(point, jnp.zeros(len(held.sides), dtype), None)
+        square = -matmul(point, last.residual)
+        is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square)
+        direction = point + divide(square, last.square) * last.direction
+        image = objective.times(direction)
+        curvature = matmul(direction, image)
+        is_flat = curvature <= flatness(objective, direction)
+        length = jnp.where(is_flat | is_solved, 0, square / curvature)
+        # A flat direction that rounding has left over is worth less than the step so far.
+        is_ray = is_flat & (square > tolerances.half_precision(dtype) * last.first_square)
+        return _Conjugate(
+            step=jnp.where(is_ray, direction, last.step + length * direction),
+            residual=last.residual + length * image,
+            direction=direction,
+            square=square,
+            first_square=jnp.where(last.passes == 0, square, last.first_square),
+            passes=last.passes + 1,
+            is_done=is_solved | is_flat | (last.passes > 2 * len(gradient)),
+        )
+
+    still, zero = jnp.zeros_like(gradient), jnp.zeros((), dtype)
+    scale = max_norm(gradient)
+    start = _Conjugate(still, divide(gradient, scale), still, zero, zero, jnp.int32(0), scale == 0)
+    return scale * control.while_loop(lambda at: ~at.is_done, advance, start).step
+
+
+def flatness(objective: Objective, direction: Array) -> Array:
+    """The most curvature that rounding explains: in the Hessian, or in the direction."""
+    stray = tolerances.negligible(direction.dtype) ** 2 * matmul(direction, direction)
+    return objective.curvature_noise(direction) + stray
+
+
+class _Refinement(NamedTuple):
+    x: Array
+    multipliers: Array
+    stationarity: Array
+    misses: Array
+
+
+class _Progress(NamedTuple):
+    at: _Refinement
+    error: Array
+    passes: Array
+    is_done: Array
+
+
+def _unsolved(held: WorkingSet, pull: Array, limits: Array) -> _Refinement:
+    return _Refinement(
+        jnp.zeros_like(pull), jnp.zeros_like(limits), -pull, jnp.where(held.sides == 0, 0, limits)
     )
-    square, free = together([settled.point**2, (face.sides == 0).astype(jnp.int32)])
-    weight, held = together([settled.row_weights**2, face.used.astype(jnp.int32)])
-    length, magnification = jnp.sqrt(square), jnp.sqrt(1 + weight)
-    bound_weights = face.sides.astype(dtype) * (vector - settled.push)
-    # What may be put down to the data is magnified too, but a clear angle only by rounding.
-    blur = jnp.minimum(tolerances.negligible(dtype) * magnification, tolerances.gross(dtype))
-    blur = jnp.maximum(
-        jnp.where(is_strict, 0, blur), 4 * tolerances.rounding(dtype) * magnification
+
+
+def _correct(
+    problem: Problem,
+    held: WorkingSet,
+    nearest: Nearest,
+    pull: Array,
+    limits: Array,
+    at: _Refinement,
+) -> _Refinement:
+    """One step of iterative refinement."""
+    objective, system, reduction = problem.objective, problem.system, problem.reduction
+    reduced = reduction.scale(at.misses) - reduction.offsets(at.misses)
+    step, change = reduction.restore(
+        *nearest(reduction.target(at.stationarity), reduced), at.misses
     )
-    return Split(
-        settled.point,
-        length,
-        jnp.concatenate([settled.row_weights, bound_weights]),
-        magnification,
-        is_dependent=(held >= free) | (length <= blur),
-        leftover=jnp.where(face.sides == 0, vector - settled.push, 0),
+    x, multipliers = at.x + step, at.multipliers + change
+    stationarity = objective.times(x) + system.combine(multipliers) - pull
+    return _Refinement(
+        x, multipliers, stationarity, jnp.where(held.sides == 0, 0, limits - system.values(x))
     )
 
 
-def normal(system: System, constraint: Array, side: Array) -> Array:
-    """The outward normal of a row, or of an entry's bound on this side."""
-    count, n = system.rows.shape
-    axis = jnp.where(jnp.arange(n, dtype=jnp.int32) == constraint - count, side, 0)
-    row = system.rows[jnp.minimum(constraint, count - 1)]
-    return jnp.where(constraint < count, row, axis.astype(row.dtype))
+def project(
+    problem: Problem, held: WorkingSet, nearest: Nearest, y: Array, limits: Array
+) -> tuple[Array, Array, Array]:
+    """The nearest point on the held limits, its multipliers, and by how much it misses each."""
+
+    def correct(_: Array, at: _Refinement) -> _Refinement:
+        # Rounding in y is not worth a second step, which would spoil the limits again.
+        return _correct(problem, held, nearest, y, limits, at)._replace(
+            stationarity=jnp.zeros_like(y)
+        )
+
+    x, multipliers, _, misses = control.fori_loop(0, 2, correct, _unsolved(held, y, limits))
+    return x, multipliers, misses
 
 
-def holder_for(system: System, face: Face, constraint: Array) -> Array:
-    """Where a constraint would be held."""
-    count = len(system.rows)
-    slot = first_max(~face.used) if system.is_tall else constraint
-    return jnp.where(constraint < count, slot, constraint - count + system.slots)
+def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Array) -> Pair:
+    """x and multipliers with Hessian·x + Σ multiplier·normal = pull, on the held limits.
 
+    They are NaN if iterative refinement cannot bring the error down to rounding.
+    """
+    nearest, dtype = functools.partial(by_factor, held), pull.dtype
+    if (condition := problem.condition) is None:
+        return project(problem, held, nearest, pull, limits)[:2]
+    start = _unsolved(held, pull, limits)
+    # The pull gives x a size even where it is 0.
+    given = max_norm(pull) + max_norm(start.misses)
 
-class Change(NamedTuple):
-    """One constraint that joins a face, or one that leaves it."""
+    def toward_the_minimum(at: _Refinement) -> _Refinement:
+        step = newton_direction(problem, held, at.stationarity)
+        return at._replace(
+            x=at.x + step, stationarity=at.stationarity + problem.objective.times(step)
+        )
 
-    holder: Array
-    """-1 for no change."""
-    joins: Array
-    constraint: Array
-    side: Array
-    parts: Split
-    """Of the normal that joins."""
+    def advance(last: _Progress) -> _Progress:
+        at = control.run_if(last.passes > 0, toward_the_minimum, last.at)
+        at = _correct(problem, held, nearest, pull, limits, at)
+        size, dual = together(maxima=[jnp.abs(at.x), jnp.abs(at.stationarity)])
+        primal, force = together(maxima=[jnp.abs(at.misses), jnp.abs(at.multipliers)])
+        error = jnp.maximum(divide(primal, given + size), divide(dual, given + size + force))
+        is_slow = ~(error < last.error / 2) & (last.passes > 1)
+        is_done = (
+            (error <= 2 * tolerances.rounding(dtype)) | is_slow | (last.passes >= _MAX_REFINEMENTS)
+        )
+        is_done &= (last.passes > 0) | (error * condition <= tolerances.acceptable(dtype))
+        return _Progress(at, error, last.passes + 1, is_done)
 
-
-def update(system: System, face: Face, change: Change) -> Face:
-    """Apply a change, at the cost of a few products with the factor."""
-    slots, n = system.slots, len(face.sides)
-    dtype, joins, parts = face.factor.dtype, change.joins, change.parts
-    is_slot = jnp.arange(slots, dtype=jnp.int32) == change.holder
-    is_entry = jnp.arange(n, dtype=jnp.int32) == change.holder - slots
-    is_bound, axis = change.holder >= slots, is_slot.astype(dtype)
-
-    # The factor changes in one direction only: its image of the slot, or of the entry's column.
-    column = in_slots(face, system.rows[:, jnp.maximum(change.holder - slots, 0)])
-    image = matmul(face.factor, jnp.where(is_bound, column, axis))
-    square, own = together([image**2, image * axis])
-    size = jnp.sqrt(square)
-    unit = divide(image, size)
-
-    # A row leaves by a reflection that gathers its part of the factor in its own slot.
-    pivot = divide(own, size)
-    left = jnp.where(joins, axis, unit + jnp.where(pivot < 0, -axis, axis))
-    left = jnp.where(is_bound, unit, left)
-    shrink = jnp.where(is_bound, lax.rsqrt(1 + square) - 1, -1 / (1 + jnp.abs(pivot)))
-    weights, stretch = parts.weights[:slots], divide(1, parts.length)
-    fixing = divide((stretch - 1) * change.side.astype(dtype), size) * weights
-    joining = jnp.where(is_bound, fixing, stretch * (axis - weights))
-    right = jnp.where(joins, joining, shrink * matmul(left, face.factor))
-
-    used = jnp.where(is_slot, joins, face.used)
-    factor = face.factor + left[:, None] * right[None, :]
-    return Face(
-        members=jnp.where(is_slot & joins, change.constraint, face.members),
-        used=used,
-        sides=jnp.where(is_entry, jnp.where(joins, change.side, 0), face.sides),
-        factor=jnp.where(used[:, None] & used[None, :], factor, 0),
-        is_factored=face.is_factored,
-        age=face.age + 1,
+    first = _Progress(start, jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False))
+    end = control.while_loop(lambda last: ~last.is_done, advance, first)
+    is_solved = end.error <= tolerances.negligible(dtype)
+    return jnp.where(is_solved, end.at.x, jnp.nan), jnp.where(
+        is_solved, end.at.multipliers, jnp.nan
     )
+
+
+def solve_conditions(
+    times: Callable[[Array], Array],
+    system: System,
+    sides: Array,
+    pull: Array,
+    limits: Array,
+    solve: Callable[[Array, Array], Pair],
+) -> Pair:
+    """`solve(pull, limits)`, with derivatives in the Hessian, the rows and both arguments."""
+    is_held, n = sides != 0, len(pull)
+
+    # One vector holds both parts: JAX cannot differentiate a solve in only some of its leaves.
+    def conditions(unknowns: Array) -> Array:
+        x, multipliers = unknowns[:n], unknowns[n:]
+        stationarity = times(x) + system.combine(jnp.where(is_held, multipliers, 0))
+        return jnp.concatenate([stationarity, jnp.where(is_held, system.values(x), multipliers)])
+
+    def invert(_: object, right: Array) -> Array:
+        x, multipliers = solve(right[:n], right[n:])
+        if system.has_bounds:
+            x = jnp.where(is_held[-n:], right[-n:], x)
+        return jnp.concatenate([x, jnp.where(is_held, multipliers, right[n:])])
+
+    right = jnp.concatenate([pull, jnp.where(is_held, limits, 0)])
+    unknowns = lax.custom_linear_solve(conditions, right, invert, symmetric=True)
+    return unknowns[:n], unknowns[n:]

@@ -1,159 +1,168 @@
-"""The constraints in the form that the searches work on.
+"""The constraints in the form that the engine works on: `lower ≤ values(x) ≤ upper`.
 
-Rows are scaled to unit norm, and bounds are never rows. Without bounds, the equalities are
-eliminated once and for all. With bounds, which elimination would turn into dense rows, the
-independent equalities are rows that every face holds.
+Constraints are numbered equalities first, then inequalities, then entries if there are bounds.
+All scales are powers of two, so that scaling rounds nothing.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.algebra import (
+    all_finite,
+    finite_or_zero,
+    matmul,
+    max_norm,
+    power_of_two,
+)
 from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.status import Status, first_failure
-from jaxshadow._searches.dense.orthogonal import Basis, orthonormalize_at_once
-
-
-class Constraints(NamedTuple):
-    """A polytope's numbers, with nothing left out and the bounds broadcast."""
-
-    A_ub: Array
-    b_ub: Array
-    A_eq: Array
-    b_eq: Array
-    lower: Array
-    upper: Array
 
 
 class System(Record):
-    """`rows @ x ≤ limits`, `lower ≤ x ≤ upper` and `basis @ x = offsets`."""
-
     rows: Array
-    """At least one. Each has norm at most 1, and is orthogonal to `basis`."""
-    limits: Array
-    """`inf` for a row that constrains nothing."""
-    is_equality: Array
+    """At least one. Once they are normalized, each has a norm of at most 1."""
     lower: Array
     upper: Array
-    pinned: Array
-    """The entries whose bounds coincide."""
-    basis: Array
-    """Orthonormal or zero rows that span the eliminated equalities."""
-    offsets: Array
-    gram: Array | None
-    """`rows @ rows.T`, unless the system is tall or has bounds."""
-    has_bounds: bool = static()
+    equalities: int = static()
+    eliminated: int = static(default=0)
+    """The number of first rows that a change of variables has taken care of."""
+
+    @property
+    def has_bounds(self) -> bool:
+        return len(self.lower) > len(self.rows)
 
     @property
     def slots(self) -> int:
-        """The most independent rows that a face can hold."""
-        return min(self.rows.shape)
-
-    @property
-    def is_tall(self) -> bool:
-        """Whether there are more rows than slots. If not, each row has a slot of its own."""
-        return self.rows.shape[0] > self.slots
-
-    @property
-    def is_worth_guessing(self) -> bool:
-        """Small faces, and a few rows among very many, are found sooner one row at a time."""
+        """The most rows in a working set. One is spare, for an all but dependent equality."""
         count, n = self.rows.shape
-        return (n if self.has_bounds else self.slots) >= 12 and count <= 16 * n
+        return min(count - self.eliminated + (self.eliminated > 0), n)
 
     @property
-    def may_skip_factor(self) -> bool:
-        """Whether some faces may come without a factor."""
-        return self.is_worth_guessing and not self.is_tall
+    def is_equality(self) -> Array:
+        """Pinned entries count too."""
+        return self.lower == self.upper
+
+    def values(self, x: Array) -> Array:
+        """Each constraint's normal times x."""
+        on_rows = matmul(self.rows, x)
+        return jnp.concatenate([on_rows, x]) if self.has_bounds else on_rows
+
+    def combine(self, weights: Array) -> Array:
+        """The weighted sum of the normals: the transpose of `values`."""
+        count = len(self.rows)
+        total = matmul(weights[:count], self.rows)
+        return total + weights[count:] if self.has_bounds else total
+
+    def normal(self, constraint: Array) -> Array:
+        count, n = self.rows.shape
+        row = lax.dynamic_index_in_dim(
+            self.rows, constraint, keepdims=False, allow_negative_indices=False
+        )
+        if not self.has_bounds:
+            return row
+        axis = lax.iota(jnp.int32, n) == constraint - count
+        return jnp.where(constraint < count, row, axis.astype(row.dtype))
+
+    def limits(self, sides: Array) -> Array:
+        """For each constraint, the limit on this side; 0 for the side 0."""
+        return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0))
+
+    def sides_within(self, x: Array, distances: Array) -> Array:
+        """For each constraint, the side whose limit x breaks or is this near to; else 0."""
+        values = self.values(x)
+        return jnp.where(
+            values - self.lower <= distances,
+            jnp.int8(-1),
+            (self.upper - values <= distances).astype(jnp.int8),
+        )
+
+    def shifted(self, shifts: Array) -> "System":
+        return self._replace(lower=self.lower + shifts, upper=self.upper + shifts)
+
+    def clip(self, x: Array, sides: Array | None = None) -> Array:
+        """Meet the bounds exactly, and with equality on the given sides."""
+        if not self.has_bounds:
+            return x
+        count = len(self.rows)
+        x = jnp.clip(x, self.lower[count:], self.upper[count:])
+        return x if sides is None else jnp.where(sides[count:] == 0, x, self.limits(sides)[count:])
 
 
-class Reduction(NamedTuple):
-    """A `System`, and how it came from the user's constraints."""
-
-    system: System
-    unit: Constraints
-    """The constraints with rows of unit norm."""
-    ub_scales: Array
-    eq_scales: Array
-    equalities: Basis
-    overlaps: Array
-    """`system.rows` is `(unit rows − overlaps @ system.basis) / damping`."""
-    damping: Array
-    """By how much elimination magnified the rounding in each row."""
-    status: Array
-    """A failure that needs no search to be seen."""
-
-    @property
-    def keeps_equalities(self) -> bool:
-        """Whether the equalities are the first rows of the system."""
-        return self.system.basis.shape[0] == 0
+Constraints = System
+"""A system in the user's own numbers."""
 
 
-def reduce(constraints: Constraints, has_bounds: bool) -> Reduction:
-    """Do the work that all searches share. Whatever is a matrix depends on no right-hand side."""
-    matrix = jnp.concatenate([constraints.A_ub, constraints.A_eq])
-    sizes = jnp.max(jnp.abs(matrix), axis=1)
-    ub_scales, eq_scales = jnp.split(_inverse_norms(matrix, sizes), [len(constraints.A_ub)])
-    unit = scale_rows(constraints, ub_scales, eq_scales)
-    lower, upper = unit.lower, unit.upper
-    pinned = (lower == upper) & jnp.isfinite(lower)
+class Scales(NamedTuple):
+    """x is `units` times the system's point, and each constraint was multiplied by its factor."""
 
-    loose = jnp.where(pinned[None, :], 0, unit.A_eq)
-    equalities = orthonormalize_at_once(loose)
-    offsets, contradictory = _solve_equalities(unit, equalities, jnp.where(pinned, lower, 0))
+    units: Array
+    factors: Array
 
-    rows, limits = stack_rows(unit, with_equalities=has_bounds or not len(loose))
-    is_equality = jnp.zeros(len(rows), bool)
-    if has_bounds:
-        is_equality = is_equality.at[equalities.members].max(equalities.used)
-        limits = jnp.where((jnp.arange(len(rows)) < len(loose)) & ~is_equality, jnp.inf, limits)
-    eliminated = 0 if has_bounds else len(offsets)
-    basis, offsets = equalities.vectors[:eliminated], offsets[:eliminated]
+    def apply(self, given: Constraints) -> System:
+        """The system, which is differentiable in the given numbers."""
+        rows = finite_or_zero(given.rows) * self.units[None, :]
+        return System(
+            rows=rows * self.factors[: len(rows), None],
+            lower=given.lower * self.factors,
+            upper=given.upper * self.factors,
+            equalities=given.equalities,
+        )
 
-    overlaps = matmul(rows, basis.T)
-    overlaps += matmul(rows - matmul(overlaps, basis), basis.T)
-    combinations = matmul(overlaps, equalities.factor[:eliminated])
-    damping = jnp.sqrt(1 + jnp.sum(combinations**2, axis=1))
-    rows = (rows - matmul(overlaps, basis)) / damping[:, None]
-    system = System(
-        rows=rows,
-        limits=(jnp.where(limits > -jnp.inf, limits, 0) - matmul(overlaps, offsets)) / damping,
-        is_equality=is_equality,
-        lower=jnp.where(lower < jnp.inf, lower, 0),
-        upper=jnp.where(upper > -jnp.inf, upper, 0),
-        pinned=pinned,
-        basis=basis,
-        offsets=offsets,
-        gram=None if has_bounds or len(rows) > len(lower) else matmul(rows, rows.T),
-        has_bounds=has_bounds,
+
+def normalize(given: Constraints, units: Array | None = None) -> tuple[System, Scales, Array]:
+    """The system in these units, its scales, and a failure that needs no search to be seen."""
+    units = jnp.ones_like(given.rows[0]) if units is None else units
+    rows = given.rows * units[None, :]
+    # Two steps, lest the squares overflow.
+    largest = jnp.max(jnp.abs(rows), axis=1)
+    factors = 1 / power_of_two(largest)
+    factors /= 2 * power_of_two(jnp.sqrt(jnp.sum((rows * factors[:, None]) ** 2, axis=1)))
+    is_void = largest == 0
+    if given.has_bounds:
+        factors = jnp.concatenate([factors, 1 / units])
+        is_void = jnp.pad(is_void, (0, rows.shape[1]))
+
+    scales = Scales(units, factors)
+    system = scales.apply(given)
+    is_impossible = (
+        (given.lower > given.upper) | (given.lower == jnp.inf) | (given.upper == -jnp.inf)
     )
     status = first_failure(
-        (~all_finite(sizes), Status.NONFINITE),
-        (jnp.any(contradictory) | _is_plainly_empty(unit, sizes), Status.INFEASIBLE),
+        (~all_finite(largest), Status.NONFINITE),
+        (jnp.any(is_impossible) | _breaks_a_zero_row(given, is_void), Status.INFEASIBLE),
     )
-    return Reduction(system, unit, ub_scales, eq_scales, equalities, overlaps, damping, status)
-
-
-def scale_rows(constraints: Constraints, ub_scales: Array, eq_scales: Array) -> Constraints:
-    return constraints._replace(
-        A_ub=finite_or_zero(constraints.A_ub) * ub_scales[:, None],
-        b_ub=constraints.b_ub * ub_scales,
-        A_eq=finite_or_zero(constraints.A_eq) * eq_scales[:, None],
-        b_eq=constraints.b_eq * eq_scales,
+    is_idle = is_void | is_impossible
+    lower, upper = (
+        jnp.where(is_idle, -jnp.inf, system.lower),
+        jnp.where(is_idle, jnp.inf, system.upper),
     )
+    return system._replace(lower=lower, upper=upper), scales, status
 
 
-def stack_rows(unit: Constraints, with_equalities: bool) -> tuple[Array, Array]:
-    """The rows and limits in the system's order. If there are none, one that always holds."""
-    rows, limits = unit.A_ub, unit.b_ub
-    if with_equalities:
-        rows = jnp.concatenate([unit.A_eq, rows])
-        limits = jnp.concatenate([finite_or_zero(unit.b_eq), limits])
-    if len(rows):
-        return rows, limits
-    return jnp.zeros((1, rows.shape[1]), rows.dtype), jnp.full(1, jnp.inf, rows.dtype)
+def _breaks_a_zero_row(given: Constraints, is_void: Array) -> Array:
+    """A zero row has no scale, so it may miss by what is rounding to most of the other limits."""
+    shortfall = jnp.max(jnp.where(is_void, jnp.maximum(given.lower, -given.upper), 0))
+    sizes = jnp.maximum(jnp.abs(finite_or_zero(given.lower)), jnp.abs(finite_or_zero(given.upper)))
+    forgives = shortfall <= tolerances.accumulated(sizes.dtype) * sizes
+    votes = jnp.where(is_void | (sizes == 0), 0, jnp.where(forgives, jnp.int32(1), -1))
+    return (shortfall > 0) & (jnp.sum(votes) <= 0)
+
+
+def doubts(given: Constraints, scales: Scales) -> Array:
+    """The scaled size of each row's limit if, as given, it is rounding beside the largest.
+
+    That is float64's rounding in any dtype: float32's would cover rows in other units.
+    """
+    distances = finite_or_zero(given.upper)
+    is_row = lax.iota(jnp.int32, len(distances)) < len(given.rows)
+    sizes = jnp.where(
+        is_row, jnp.abs(distances), jnp.maximum(finite_or_zero(given.lower), -distances)
+    )
+    is_doubtful = is_row & (sizes <= tolerances.accumulated(jnp.float64) * jnp.max(sizes))
+    return jnp.where(is_doubtful, sizes * scales.factors, 0)
 
 
 def tangent_cone(system: System, x: Array, slack: Array) -> System:
@@ -161,45 +170,15 @@ def tangent_cone(system: System, x: Array, slack: Array) -> System:
     # A point that comes with no estimate of its error is given the benefit of the doubt.
     share = jnp.asarray(tolerances.accumulated(x.dtype), x.dtype)
     share = jnp.where(slack > 0, 2 * tolerances.rounding(x.dtype), share)
-    near = slack + share * max_norm(x)
-    spare = system.limits - matmul(system.rows, x)
-    margin = share * jnp.abs(finite_or_zero(system.limits))
+    near, values = slack + share * max_norm(x), system.values(x)
+    is_row = lax.iota(jnp.int32, len(values)) < len(system.rows)
+
+    def is_active(spare: Array, limit: Array) -> Array:
+        margin = jnp.where(is_row, share * jnp.abs(finite_or_zero(limit)), 0)
+        return (spare <= near + margin) | system.is_equality
+
     zero = jnp.zeros((), x.dtype)
     return system._replace(
-        limits=jnp.where((spare <= near + margin) | system.is_equality, zero, jnp.inf),
-        lower=jnp.where((x - system.lower <= near) | system.pinned, zero, -jnp.inf),
-        upper=jnp.where((system.upper - x <= near) | system.pinned, zero, jnp.inf),
-        offsets=jnp.zeros_like(system.offsets),
+        lower=jnp.where(is_active(values - system.lower, system.lower), zero, -jnp.inf),
+        upper=jnp.where(is_active(system.upper - values, system.upper), zero, jnp.inf),
     )
-
-
-def _inverse_norms(matrix: Array, sizes: Array) -> Array:
-    """One over each row's norm, without overflow in the squares; 1 for a zero row."""
-    matrix, inverse = finite_or_zero(matrix), divide(1, finite_or_zero(sizes), 1)
-    return divide(inverse, jnp.sqrt(jnp.sum((matrix * inverse[:, None]) ** 2, axis=1)), 1)
-
-
-def _solve_equalities(unit: Constraints, equalities: Basis, known: Array) -> tuple[Array, Array]:
-    """The equalities' solution in their basis, and which dependent ones contradict it."""
-    members, _, factor, vectors = equalities
-    wanted = finite_or_zero(unit.b_eq)
-    if not len(members):
-        return jnp.zeros(0, known.dtype), jnp.zeros(0, bool)
-    coordinates, missing = matmul(unit.A_eq, vectors.T), wanted - matmul(unit.A_eq, known)
-    offsets = matmul(factor, missing[members])
-    offsets += matmul(factor, (missing - matmul(coordinates, offsets))[members])
-    error, point = jnp.abs(missing - matmul(coordinates, offsets)), known + matmul(offsets, vectors)
-    # Right-hand sides that should be 0 may hold nothing but rounding. Other constraints that keep
-    # every point away from 0 then give the scale.
-    distances = finite_or_zero(jnp.concatenate([-unit.b_ub, unit.lower, -unit.upper]))
-    size = jnp.maximum(max_norm(point), jnp.max(distances))
-    allowed = tolerances.negligible(known.dtype) * (jnp.abs(wanted) + size)
-    return offsets, error > allowed
-
-
-def _is_plainly_empty(unit: Constraints, sizes: Array) -> Array:
-    """Whether one row, or one entry's bounds, leave no point even on their own."""
-    shortfalls = jnp.concatenate([-unit.b_ub, jnp.abs(unit.b_eq)])
-    rows = (shortfalls == jnp.inf) | ((sizes == 0) & (shortfalls > 0))
-    bounds = (unit.lower > unit.upper) | (unit.lower == jnp.inf) | (unit.upper == -jnp.inf)
-    return jnp.any(rows) | jnp.any(bounds)

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import count, divide, finite_or_zero, matmul, max_norm
-from jaxshadow._searches.dense.system import Constraints
+from jaxshadow._searches.dense.system import System
 
-_SWEEPS = 6
+_SWEEPS = 3
 
 
 class Program(NamedTuple):
@@ -23,6 +23,8 @@ class Program(NamedTuple):
     is_limited: Array
     equalities: Array
     targets: Array
+    gram: Array
+    """Of the equalities' columns."""
 
     def sides(self, x: Array) -> Array:
         return jnp.concatenate([matmul(self.inequalities, x), -x, x])
@@ -38,9 +40,9 @@ class Program(NamedTuple):
         return matmul(prices, self.equalities) + matmul(rows, self.inequalities) - lower + upper
 
 
-def equilibrate(hessian: Array, linear: Array, given: Constraints) -> tuple[Program, Array]:
+def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program, Array]:
     """The scaled program, and the unit of each of its variables. The sweeps are Ruiz's."""
-    matrix = jnp.concatenate([given.A_ub, given.A_eq])
+    matrix, first, last = system.rows, system.equalities, len(system.rows)
 
     def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = scales
@@ -54,9 +56,15 @@ def equilibrate(hessian: Array, linear: Array, given: Constraints) -> tuple[Prog
 
     ones = jnp.ones(len(matrix), linear.dtype), jnp.ones_like(linear)
     rows, columns = control.fori_loop(0, _SWEEPS, sweep, ones)
-    inequalities, equalities = jnp.split(matrix * jnp.outer(rows, columns), [len(given.A_ub)])
-    sides, targets = jnp.split(rows * jnp.concatenate([given.b_ub, given.b_eq]), [len(given.A_ub)])
-    limits = jnp.concatenate([sides, -given.lower / columns, given.upper / columns])
+    equalities, inequalities = jnp.split(matrix * jnp.outer(rows, columns), [first])
+    targets, sides = jnp.split(rows * system.upper[:last], [first])
+    lower, upper = (
+        (system.lower[last:], system.upper[last:]) if system.has_bounds else (-jnp.inf, jnp.inf)
+    )
+    limits, targets = (
+        jnp.concatenate([sides, -lower / columns, upper / columns]),
+        finite_or_zero(targets),
+    )
     is_limited, limits = jnp.isfinite(limits), finite_or_zero(limits)
     hessian, linear = hessian * jnp.outer(columns, columns), linear * columns
     curvature = jnp.mean(jnp.max(jnp.abs(hessian), axis=0))
@@ -78,5 +86,6 @@ def equilibrate(hessian: Array, linear: Array, given: Constraints) -> tuple[Prog
         is_limited=is_limited,
         equalities=equalities,
         targets=targets / size,
+        gram=matmul(equalities.T, equalities),
     )
     return program, size * columns

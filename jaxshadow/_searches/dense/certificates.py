@@ -1,0 +1,118 @@
+"""The proofs behind each status. They read the problem's own numbers, and trust no factor."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.reductions import together
+from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.system import System
+
+
+class Residuals(NamedTuple):
+    """How far a point and its multipliers are from the conditions of Karush, Kuhn and Tucker."""
+
+    multipliers: Array
+    stationarity: Array
+    """The gradient of the Lagrangian."""
+    values: Array
+    scales: Array
+    """Of the constraints."""
+    primal: Array
+    """The largest miss of a limit, or distance from a held one, over its scale."""
+    dual: Array
+    """The largest entry of `stationarity`, over the size of its terms."""
+    slope: Array
+    """The typical size of a term in the objective's gradient."""
+    value_noise: Array
+
+
+def unmeasured(problem: Problem, x: Array) -> Residuals:
+    """Those of a start: with no multipliers, and with errors that pass no test."""
+    zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(problem.system.lower)
+    gradient, values = problem.objective.gradient(x), problem.system.values(x)
+    scales = problem.constraint_scales(x)
+    return Residuals(none, gradient, values, scales, zero + jnp.inf, zero + jnp.inf, zero, zero)
+
+
+def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> Residuals:
+    """Multipliers of the wrong sign count as 0, and those of bounds follow from the others."""
+    objective, system, dtype = problem.objective, problem.system, x.dtype
+    count, signs = len(system.rows), jnp.where(system.is_equality, 0, sides).astype(dtype)
+
+    def admissible(multipliers: Array, part: slice) -> Array:
+        return jnp.where((sides[part] == 0) | (signs[part] * multipliers < 0), 0, multipliers)
+
+    multipliers = admissible(multipliers[:count], slice(count))
+    if problem.is_euclidean and problem.is_linear is not None:
+        # Without a slope, no multiplier is small enough but 0.
+        multipliers = jnp.where(objective.least_slope() > 0, multipliers, 0)
+    stationarity = objective.gradient(x) + matmul(multipliers, system.rows)
+    if system.has_bounds:
+        on_bounds = admissible(-stationarity, slice(count, None))
+        multipliers = jnp.concatenate([multipliers, on_bounds])
+        stationarity += on_bounds
+
+    values, scales = system.values(x), problem.constraint_scales(x)
+    misses = jnp.maximum(values - system.upper, system.lower - values)
+    misses = jnp.where(sides == 0, misses, jnp.abs(values - system.limits(sides)))
+
+    sizes = problem.sizes(x)
+    terms, forces = objective.terms(sizes), problem.force_scales(multipliers)
+    worth, strain, size, largest = together([terms * sizes, forces * sizes, sizes], [sizes])
+    # An entry without terms of its own may be as far off as leaves the value to its rounding.
+    least = objective.least_slope()
+    if not problem.is_euclidean:
+        least = jnp.where(least > 0, least, tolerances.gross(dtype) * largest)
+    floor = slope = jnp.maximum(divide(worth, size), least)
+    # Rows that all but cancel have multipliers whose rounding would excuse any point.
+    most = tolerances.gross(dtype) / tolerances.rounding(dtype) * slope * size
+    forces *= jnp.where(strain > most, most / strain, 1)
+    if not problem.is_euclidean:
+        floor = jnp.where(problem.columns > 0, floor, 0)
+    noise = objective.value_noise(x, terms) + tolerances.epsilon(dtype) ** 2 * least * largest
+    primal, dual = _worst(misses, scales), _worst(jnp.abs(stationarity), terms + forces + floor)
+    return Residuals(multipliers, stationarity, values, scales, primal, dual, slope, noise)
+
+
+def _worst(errors: Array, scales: Array) -> Array:
+    """The largest ratio; inf if anything has overflowed."""
+    ratios = jnp.where(errors <= 0, 0, errors / scales)
+    return together(maxima=[jnp.where((ratios >= 0) & (scales < jnp.inf), ratios, jnp.inf)])[0]
+
+
+def proves_empty(system: System, weights: Array, noises: Array) -> Array:
+    """Farkas's lemma: the rows' weighted sum vanishes, or bounds take it up, but not its limit.
+
+    Each column must cancel to its own rounding, so the proof holds at any distance, in any units.
+    `noises` are the errors that the limits may have.
+    """
+    count, dtype = len(system.rows), weights.dtype
+    weights, noises = weights[:count], noises[:count]
+    limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
+    noise = tolerances.rounding(dtype) * max_norm(weights)
+    weights = jnp.where((jnp.abs(weights) > noise) & jnp.isfinite(limits), weights, 0)
+    columns = jnp.max(jnp.where(weights[:, None] != 0, jnp.abs(system.rows), 0), axis=0)
+    remainder = matmul(weights, system.rows)
+    remainder = jnp.where(jnp.abs(remainder) <= 4 * noise * columns, 0, remainder)
+
+    bounds = -jnp.inf * remainder
+    if system.has_bounds:
+        bounds = jnp.where(remainder > 0, system.lower[count:], system.upper[count:])
+    terms = jnp.concatenate(
+        [weights * finite_or_zero(limits), jnp.where(remainder == 0, 0, -remainder * bounds)]
+    )
+    margins = tolerances.negligible(dtype) * jnp.abs(terms) + jnp.pad(
+        jnp.abs(weights) * noises, (0, len(bounds))
+    )
+    total, margin = together([terms], [margins])
+    return total < -margin
+
+
+def is_ray(system: System, rates: Array, noise: Array) -> Array:
+    """Whether no limit ever blocks a direction, with these rates of the constraints' values."""
+    limits = jnp.where(rates > 0, system.upper, -system.lower)
+    return jnp.all((jnp.abs(rates) <= noise) | (limits == jnp.inf))

@@ -1,0 +1,72 @@
+"""What to make of a constraint that the search cannot add.
+
+Its normal is then a combination of the held ones, or nearly so. That proves the set empty, or the
+limits contradict each other only by rounding, or the rows leave a very thin wedge.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide, max_norm, select
+from jaxshadow._numerics.reductions import together
+from jaxshadow._searches.dense import certificates, face
+from jaxshadow._searches.dense.active_set import Search
+from jaxshadow._searches.dense.certificates import Residuals
+from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.system import System
+
+_REFINEMENTS = 4
+
+
+class Leniency(NamedTuple):
+    """How the search gets past degenerate vertices, where the limits agree only to rounding."""
+
+    tolerance: Array
+    """The feasibility tolerance, relative to each constraint's terms."""
+    shifts: Array
+    """Of the rows' limits, each within its own rounding."""
+    is_strict: Array
+    """Whether the rows are known to leave a thin wedge, so that small angles are to be trusted."""
+
+
+def strictest(system: System) -> Leniency:
+    tolerance = jnp.asarray(tolerances.rounding(system.rows.dtype), system.rows.dtype)
+    return Leniency(tolerance, jnp.zeros_like(system.lower), jnp.asarray(False))
+
+
+def resolve(
+    problem: Problem, found: Search, x: Array, at: Residuals, leniency: Leniency, is_step: Array
+) -> tuple[Leniency, Array]:
+    """How to go on after a conflict, and whether it proves the set empty."""
+    system, reduction, dtype = problem.system, problem.reduction, x.dtype
+    numbers, side = lax.iota(jnp.int32, len(system.lower)), jnp.sign(found.entering.violation)
+    entering = jnp.where(numbers == found.entering.constraint, side, 0)
+
+    def cancel(_: Array, weights: Array) -> Array:
+        target = reduction.target(system.combine(weights))
+        nearest = face.by_factor(found.held, target, jnp.zeros_like(weights))
+        return weights + reduction.restore(*nearest, None)[1]
+
+    weights = control.fori_loop(0, _REFINEMENTS, cancel, entering)
+    # A limit that was computed from a point rounds like its row's terms, however much they cancel.
+    noises = tolerances.accumulated(dtype) * at.scales
+    if problem.doubts is not None:
+        is_doubtful = problem.doubts <= tolerances.accumulated(dtype) * max_norm(x)
+        noises += jnp.where(is_doubtful, 4 * problem.doubts, 0)
+
+    # The least change in the rows' limits, relative to their noise, that removes the contradiction.
+    shares = jnp.where(numbers < len(system.rows), weights * noises, 0)
+    shares = divide(shares, max_norm(shares)) * noises
+    misses = at.values - system.limits(entering + found.held.sides.astype(dtype)) - leniency.shifts
+    miss, effect = together([weights * misses, weights * shares])
+    shifts = leniency.shifts + jnp.maximum(divide(miss, effect), 0) * shares
+    is_rounding = jnp.all(jnp.abs(shifts) <= tolerances.negligible(dtype) * at.scales + noises)
+
+    shifted = leniency._replace(tolerance=1.5 * leniency.tolerance, shifts=shifts)
+    thin = leniency._replace(is_strict=jnp.asarray(True))
+    # After a step, the conflict may be that step's rounding, which the next pass will not have.
+    leniency = select(is_step, leniency, select(is_rounding & (effect > 0), shifted, thin))
+    return leniency, certificates.proves_empty(system, weights, noises)

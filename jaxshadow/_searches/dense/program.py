@@ -1,0 +1,215 @@
+"""Minimizing by passes, each of which is one search for a correction to the last point.
+
+A pass measures the optimality conditions in the problem's own numbers, and steps in the metric to
+meet them. If the metric is the Hessian, the first pass ends at the answer, and any others are
+iterative refinement, at the cost of one solve each. If not, they are proximal steps, and a line
+search on the face comes between them. The loop ends in a certificate, or says that it has none.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide, finite_or_zero, max_norm, select
+from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.status import Status, first_failure, has_status
+from jaxshadow._searches.dense import (
+    active_set,
+    certificates,
+    conflict,
+    line_search,
+    termination,
+    working_set,
+)
+from jaxshadow._searches.dense.active_set import Rules, Search
+from jaxshadow._searches.dense.certificates import Residuals
+from jaxshadow._searches.dense.conflict import Leniency
+from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.system import System
+from jaxshadow._searches.dense.termination import Outcome, Progress
+from jaxshadow._searches.dense.working_set import WorkingSet
+
+_STRIDE = 256  # A step on a linear objective, over the size of the point.
+
+
+class Solution(NamedTuple):
+    x: Array
+    """After a failure the last feasible point, or NaN."""
+    held: WorkingSet
+    multipliers: Array
+    stationarity: Array
+    passes: Array
+    steps: Array
+    """The passes that did more than refine the point."""
+    status: Array
+
+
+class Budget(NamedTuple):
+    steps: Array | None = None
+    pivots: Array | None = None
+    """For one pass. A pass that runs out of them ends the solve as `STALLED`."""
+
+
+_UNLIMITED = Budget()
+
+
+class _Pass(NamedTuple):
+    x: Array
+    held: WorkingSet
+    residuals: Residuals
+    leniency: Leniency
+    progress: Progress
+
+
+@jax.jit(static_argnames="is_guessed")
+def minimize(
+    problem: Problem,
+    x: Array,
+    held: WorkingSet,
+    budget: Budget = _UNLIMITED,
+    is_guessed: bool = False,
+) -> Solution:
+    """Solve from any point and any working set. If that set is right, it costs one solve.
+
+    A working set that comes without its factor counts only if `is_guessed`.
+    """
+    start = _Pass(
+        x,
+        held,
+        certificates.unmeasured(problem, x),
+        conflict.strictest(problem.system),
+        termination.start(x),
+    )
+    _, held, residuals, _, progress = control.while_loop(
+        lambda at: has_status(at.progress.status, termination.RUNNING),
+        lambda at: _advance(problem, budget, is_guessed, at),
+        start,
+    )
+    return Solution(
+        x=progress.feasible,
+        # A failed search may have overflowed.
+        held=held._replace(
+            sides=pressing_sides(problem.system, held.sides, residuals),
+            factor=finite_or_zero(held.factor),
+        ),
+        multipliers=residuals.multipliers,
+        stationarity=residuals.stationarity,
+        passes=progress.passes,
+        steps=progress.steps,
+        status=progress.status,
+    )
+
+
+def pressing_sides(system: System, sides: Array, residuals: Residuals) -> Array:
+    """Where both limits are one, the side that the point presses on gets its derivative."""
+    pressing = jnp.where(residuals.multipliers < 0, -1, jnp.int8(1))
+    return jnp.where(system.is_equality & (sides != 0), pressing, sides)
+
+
+def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) -> _Pass:
+    at = last if problem.is_euclidean else _search_line(problem, last)
+    at = _renew_factor(problem, is_guessed, at)
+    x, multipliers, found = _step(problem, at, budget.pivots)
+
+    distance, size, last_size = together(maxima=[jnp.abs(x - last.x), jnp.abs(x), jnp.abs(last.x)])
+    is_step, has_shrunk = distance > tolerances.gross(x.dtype) * size, 4 * size < last_size
+    # What was rounding to a larger point or step is not to this one.
+    leniency = at.leniency._replace(
+        tolerance=jnp.where(is_step, at.leniency.tolerance, found.tolerance)
+    )
+    leniency = select(
+        has_shrunk,
+        conflict.strictest(problem.system)._replace(is_strict=leniency.is_strict),
+        leniency,
+    )
+    shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
+    residuals = certificates.residuals(shifted, x, multipliers, found.held.sides)
+
+    leniency, is_empty = control.run_if(
+        found.is_conflict,
+        lambda _: conflict.resolve(problem, found, x, residuals, leniency, is_step),
+        (leniency, jnp.asarray(False)),
+    )
+    outcome = Outcome(x, residuals, at.progress.line, leniency.tolerance, is_step, has_shrunk)
+    progress = termination.judge(problem, last.progress, outcome, budget.steps)
+    is_spent = ~found.is_conflict & (found.entering.violation != 0)
+    is_spent &= False if budget.pivots is None else budget.pivots < at.held.lifespan
+    status = first_failure(
+        (is_empty, Status.INFEASIBLE), (is_spent, Status.STALLED), (True, progress.status)
+    )
+    return _Pass(x, found.held, residuals, leniency, progress._replace(status=status))
+
+
+def _search_line(problem: Problem, at: _Pass) -> _Pass:
+    """From a feasible point that is not known to be the best on its face, move toward that one."""
+    residuals, progress, noise = at.residuals, at.progress, at.residuals.value_noise
+    is_due = (residuals.primal <= tolerances.gross(at.x.dtype)) & ~progress.line.is_ray
+    is_due &= ~progress.is_stationary | (progress.line.gain > noise)
+    x, stationarity, values, line = control.run_if(
+        is_due,
+        lambda _: line_search.descend(
+            problem, at.held, at.x, residuals, 16 * at.leniency.tolerance
+        ),
+        line_search.Move(at.x, residuals.stationarity, residuals.values, progress.line),
+    )
+    # Once there is a ray, it only remains to find a point.
+    is_stationary = progress.is_stationary & (~is_due | (line.gain <= noise)) | line.is_ray
+    return at._replace(
+        x=x,
+        residuals=residuals._replace(stationarity=stationarity, values=values),
+        progress=progress._replace(is_stationary=is_stationary, line=line),
+    )
+
+
+def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
+    """Replace a factor that is missing or worn. A constraint that leaves hands its force back."""
+    search, held = problem.reduction.system(problem.system), at.held
+    is_worn = (held.age >= held.lifespan) | (at.progress.idle == 2)
+    holds_equalities = search.equalities > search.eliminated
+    if is_guessed or holds_equalities or held.slots > working_set.MOST_ROWS_IN_TURN:
+        held = control.run_if(is_worn, lambda held: working_set.factorize(search, held.sides), held)
+    else:
+        # A few rows are soon found again, and the program is spared the code that factorizes.
+        held = select(is_worn, working_set.emptied(search, held), held)
+    multipliers, stationarity, *_ = at.residuals
+    lost = jnp.where(held.sides == 0, multipliers, 0)
+    stationarity = jnp.where(at.progress.is_stationary, 0, stationarity) - problem.system.combine(
+        lost
+    )
+    residuals = at.residuals._replace(multipliers=multipliers - lost, stationarity=stationarity)
+    return at._replace(held=held, residuals=residuals)
+
+
+def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Array, Search]:
+    """One search, for the correction that meets the optimality conditions in the metric."""
+    system, reduction, residuals = problem.system, problem.reduction, at.residuals
+    limits = system.shifted(at.leniency.shifts).shifted(-residuals.values)
+    stride = 1.0 if problem.is_linear is None else jnp.where(problem.is_linear, _stride(at), 1)
+
+    search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
+    scales = reduction.scale(residuals.scales) + abs(reduction.offsets(limits.upper))
+    rules = Rules(system.is_equality, scales, at.leniency.tolerance, at.leniency.is_strict, pivots)
+    given = stride * residuals.multipliers / reduction.scale(jnp.ones_like(scales))
+    found = active_set.search(search, rules, target, at.held, given)
+    change = active_set.change(search, found, given)
+    step, change = reduction.restore(found.point, change, limits.upper)
+
+    # If half the digits cancel, the next pass is better off from 0, which may be the answer.
+    x = at.x + step
+    size, terms = together(maxima=[jnp.abs(x), jnp.abs(step)])
+    noise = tolerances.half_precision(x.dtype) * terms
+    noise += tolerances.rounding(x.dtype) * found.size if problem.is_euclidean else 0
+    x = system.clip(jnp.where(size < noise, 0, x), found.held.sides)
+    return x, residuals.multipliers + change / stride, found
+
+
+def _stride(at: _Pass) -> Array:
+    """The weight of a linear objective against the metric, which the size of the point sets."""
+    dtype, (multipliers, stationarity, *_) = at.x.dtype, at.residuals
+    size, slope = together(maxima=[jnp.abs(at.x), jnp.abs(stationarity)])
+    slope = jnp.maximum(slope, tolerances.gross(dtype) * at.residuals.slope)
+    longest = float(jnp.finfo(dtype).max) / _STRIDE / jnp.maximum(max_norm(multipliers), 1)
+    return jnp.minimum(divide(_STRIDE * jnp.where(size > 0, size, 1), slope, 1), longest)

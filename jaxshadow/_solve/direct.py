@@ -1,0 +1,195 @@
+"""The default solver on a quadratic program: Trace-Opt steps in the Hessian's metric.
+
+The dense engine takes the program whole. The point, its certificate and its derivatives all come
+from the engine's last face and factor, so the compiled program holds the search once.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul, max_norm, probe
+from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
+from jaxshadow._searches.dense import program, quadratic
+from jaxshadow._searches.dense.objectives import Objective, QuadraticForm, SumOfSquares
+from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.quadratic import Answer
+from jaxshadow._searches.dense.reduction import reduce
+from jaxshadow._searches.dense.system import Constraints, normalize
+from jaxshadow._sets.base import AbstractPolytope
+from jaxshadow._solve.derivative import _keep_if, _spoil_unless
+from jaxshadow._solve.distance import DistanceModel
+from jaxshadow._solve.driver import Settings
+from jaxshadow._solve.models import LeastSquaresModel, Model, QuadraticModel
+from jaxshadow._solve.result import Counts, Result, tally
+from jaxshadow._solve.solver import AbstractSolver
+from jaxshadow._solve.solvers.shadow_cg import ShadowCG
+
+
+def applies(
+    model: Model, polytope: AbstractPolytope, solver: AbstractSolver, settings: Settings
+) -> bool:
+    """Whether a solve is one for the engine. A record of each step needs the driver."""
+    is_default = isinstance(solver, ShadowCG) and solver.accelerate
+    is_watched = settings.progress or settings.history_length > 0
+    has_matrix = isinstance(model, QuadraticModel | DistanceModel) or (
+        isinstance(model, LeastSquaresModel) and not callable(model.matrix)
+    )
+    is_dense = polytope.solves_quadratics and polytope._dense_constraints is not None
+    return is_default and not is_watched and has_matrix and is_dense
+
+
+def solve_program(
+    model: Model, polytope: AbstractPolytope, had_nans: Array, guess: Array, settings: Settings
+) -> Result:
+    given, objective = polytope._dense_constraints, _objective(model)
+    assert given is not None
+    is_usable = jnp.all(
+        jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves((objective, guess))])
+    )
+    objective = jax.tree.map(finite_or_zero, objective)
+    frozen, frozen_rows, start, tol = lax.stop_gradient(
+        (objective, given, finite_or_zero(guess), settings.tol)
+    )
+    is_warm = not settings.is_default_start and not isinstance(model, DistanceModel)
+    max_steps = jnp.asarray(settings.max_steps, jnp.int32)
+    answer = quadratic.minimize(frozen, frozen_rows, start, is_warm, max_steps)
+    solution = answer.solution
+    status = first_failure(
+        (had_nans, Status.NONFINITE),
+        (has_status(solution.status, Status.INFEASIBLE), Status.INFEASIBLE),
+        (~is_usable, Status.NONFINITE),
+        (True, solution.status),
+    )
+    has_point = (
+        ~had_nans
+        & ~has_status(solution.status, Status.INFEASIBLE)
+        & ~has_status(solution.status, Status.NONFINITE)
+    )
+    is_measured = has_point & is_usable & all_finite(answer.x)
+
+    bounds = _bounds_by_multipliers(answer)
+    is_rough = ~succeeded(status) if tol is None else ~succeeded(status) | (bounds.gap > tol)
+    bounds = control.run_if(
+        is_rough & is_measured, lambda _: _bounds_by_search(frozen, frozen_rows, answer.x), bounds
+    )
+    if tol is not None:
+        is_met = is_measured & (
+            jnp.where(jnp.isinf(bounds.gap), bounds.residual, bounds.gap) <= tol
+        )
+        is_met &= ~has_status(status, Status.UNBOUNDED)
+        status = first_failure(
+            (is_met, Status.SUCCESS), (succeeded(status), Status.STALLED), (True, status)
+        )
+
+    data = control.vary_like((objective, given), (answer, status))
+    z, _, value = _solution(data, answer, status)
+    steps = jnp.minimum(solution.steps, max_steps)
+    return Result(
+        x=jnp.where(has_point & all_finite(answer.x), z * answer.scales.units, jnp.nan),
+        value=jnp.where(is_measured, value, jnp.nan),
+        gap=jnp.where(is_measured, bounds.gap, jnp.nan),
+        residual=jnp.where(is_measured, bounds.residual, jnp.nan),
+        status=status,
+        steps=steps,
+        counts=Counts(
+            *tally(gradients=solution.passes + 1, projections=solution.passes, shadow_steps=steps)
+        ),
+        history=None,
+    )
+
+
+def _objective(model: Any) -> Objective:
+    if isinstance(model, DistanceModel):
+        return QuadraticForm(model.metric.entries, jnp.zeros_like(model.y), model.y)
+    matrix = model.matrix
+    if isinstance(model, LeastSquaresModel):
+        return SumOfSquares(
+            matrix.todense() if hasattr(matrix, "todense") else matrix, model.target
+        )
+    is_diagonal = not callable(matrix) and matrix.ndim == 1
+    return QuadraticForm(matrix if is_diagonal else model.dense_hessian(), model.linear)
+
+
+class _Bounds(NamedTuple):
+    gap: Array
+    residual: Array
+
+
+def _bounds_by_multipliers(answer: Answer) -> _Bounds:
+    """At a solution, the multipliers bound the gap and the residual, to rounding."""
+    problem, scales, (z, held, multipliers, stationarity, *_) = answer
+    slack = problem.system.limits(held.sides) - problem.system.values(z)
+    gap = matmul(jnp.abs(multipliers), jnp.abs(slack)) + matmul(jnp.abs(stationarity), jnp.abs(z))
+    return _Bounds(gap, max_norm(stationarity / scales.units))
+
+
+def _bounds_by_search(objective: Objective, given: Constraints, x: Array) -> _Bounds:
+    """The gap and the residual anywhere: a projection, then a linear program, in one loop."""
+    system, _, _ = normalize(given)
+    reduction, gradient = reduce(system), objective.gradient(x)
+
+    def search(held: Any, curvature: Array) -> tuple[Any, tuple[Array, Array]]:
+        problem = Problem(
+            QuadraticForm(curvature, gradient, x), system, reduction, is_linear=curvature == 0
+        )
+        found = program.minimize(problem, x, held)
+        return found.held, (x - found.x, succeeded(found.status))
+
+    _, (moves, is_found) = control.scan(
+        search, reduction.guess(system), jnp.asarray([1, 0], x.dtype)
+    )
+    # A smaller gap than the rounding in the gradient causes would be luck.
+    gap = jnp.maximum(
+        inner(gradient, moves[1]),
+        tolerances.epsilon(x.dtype) / 4 * inner(jnp.abs(gradient), jnp.abs(moves[1])),
+    )
+    return _Bounds(
+        jnp.where(is_found[1], gap, jnp.inf), jnp.where(is_found[0], max_norm(moves[0]), jnp.inf)
+    )
+
+
+Data = tuple[Objective, Constraints]
+Point = tuple[Array, Array, Array]
+"""The engine's x, its multipliers, and the value."""
+
+
+@jax.custom_jvp
+def _solution(data: Data, answer: Answer, status: Array) -> Point:
+    z = finite_or_zero(answer.solution.x)
+    return z, finite_or_zero(answer.solution.multipliers), answer.problem.objective.value(z)
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(primals: tuple[Data, Answer, Array], tangents: Any) -> tuple[Point, Point]:
+    data, answer, status = primals
+    z, multipliers, value = _solution(*primals)
+    has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
+    leaves, structure = jax.tree.flatten(data)
+    moving = {
+        index: _keep_if(has_answer, tangent)
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def change_in(function: Any) -> Any:
+        def of_moving(changed: dict[int, Array]) -> Any:
+            merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+    changes = quadratic.tangents(*data, change_in, lax.stop_gradient(answer), z, multipliers)
+    total = sum(
+        (inner(probe(tangent), tangent) for tangent in moving.values()), jnp.zeros_like(value)
+    )
+
+    def checked(change: Array) -> Array:
+        return jnp.where(has_answer, _spoil_unless(succeeded(status), change, total), 0)
+
+    return (z, multipliers, value), jax.tree.map(checked, changes)
