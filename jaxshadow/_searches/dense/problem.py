@@ -34,6 +34,13 @@ class Problem(Record):
         return self.condition is None
 
     @property
+    def is_metric_exact(self) -> Array | bool:
+        """Whether the metric is the Hessian, so that one step would do but for rounding."""
+        if self.condition is not None:
+            return self.condition < jnp.inf
+        return True if self.is_linear is None else ~self.is_linear
+
+    @property
     def columns(self) -> Array:
         """The largest entry of each column of the rows."""
         return self.reduction.columns

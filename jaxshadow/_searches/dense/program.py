@@ -33,6 +33,7 @@ from jaxshadow._searches.dense.termination import Outcome, Progress
 from jaxshadow._searches.dense.working_set import WorkingSet
 
 _STRIDE = 256  # A step on a linear objective, over the size of the point.
+_MOST_EXACT_STEPS = 3  # In the Hessian's own metric, later steps come only from rounding.
 
 
 class Solution(NamedTuple):
@@ -116,15 +117,8 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
 
     distance, size, last_size = together(maxima=[jnp.abs(x - last.x), jnp.abs(x), jnp.abs(last.x)])
     is_step, has_shrunk = distance > tolerances.gross(x.dtype) * size, 4 * size < last_size
-    # What was rounding to a larger point or step is not to this one.
-    leniency = at.leniency._replace(
-        tolerance=jnp.where(is_step, at.leniency.tolerance, found.tolerance)
-    )
-    leniency = select(
-        has_shrunk,
-        conflict.strictest(problem.system)._replace(is_strict=leniency.is_strict),
-        leniency,
-    )
+    is_cycling = is_step & problem.is_metric_exact & (last.progress.steps >= _MOST_EXACT_STEPS)
+    leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
     residuals = certificates.residuals(shifted, x, multipliers, found.held.sides)
 
@@ -143,11 +137,30 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     return _Pass(x, found.held, residuals, leniency, progress._replace(status=status))
 
 
+def _adjusted(
+    problem: Problem,
+    leniency: Leniency,
+    found: Search,
+    is_step: Array,
+    is_cycling: Array,
+    has_shrunk: Array,
+) -> Leniency:
+    """What was rounding to a larger point or step is not to this one. A cycle needs more room."""
+    widest = tolerances.negligible(found.point.dtype) / 2
+    tolerance = jnp.where(is_step, leniency.tolerance, found.tolerance)
+    tolerance = jnp.where(is_cycling & (tolerance < widest), 1.5 * tolerance, tolerance)
+    strictest = conflict.strictest(problem.system)._replace(is_strict=leniency.is_strict)
+    return select(has_shrunk, strictest, leniency._replace(tolerance=tolerance))
+
+
 def _search_line(problem: Problem, at: _Pass) -> _Pass:
     """From a feasible point that is not known to be the best on its face, move toward that one."""
     residuals, progress, noise = at.residuals, at.progress, at.residuals.value_noise
-    is_due = (residuals.primal <= tolerances.gross(at.x.dtype)) & ~progress.line.is_ray
-    is_due &= ~progress.is_stationary | (progress.line.gain > noise)
+    # Ever longer strides along a ray may never end on a feasible point.
+    is_due = (residuals.primal <= tolerances.gross(at.x.dtype)) | (
+        progress.steps > _MOST_EXACT_STEPS
+    )
+    is_due &= ~progress.line.is_ray & (~progress.is_stationary | (progress.line.gain > noise))
     x, stationarity, values, line = control.run_if(
         is_due,
         lambda _: line_search.descend(
