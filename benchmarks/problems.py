@@ -16,6 +16,8 @@ DATA = Path(os.environ.get("JAXSHADOW_SHARED", Path(__file__).parents[2] / "shar
 VIDEO_FILE = DATA / "video" / "aeroplane_data_small.mat"
 VIDEO_OPTIMUM = 0.098418577079
 MAROS_MESZAROS = DATA / "maros_meszaros"
+ROBOTS = DATA / "robots"
+STRICTLY_CONVEX_ROBOTS = "arm_ur5 flying_dual_arm_ur3 humanoid_draco3 lipmwalk whlipbal".split()  # noqa: SIM905
 
 
 def video():
@@ -97,3 +99,11 @@ def maros_meszaros(name):
 
 def maros_meszaros_optima():
     return json.loads((MAROS_MESZAROS / "optima.json").read_text())
+
+
+def robot(name):
+    """A robot's successive control steps, each a quadratic program, along a first axis."""
+    with np.load(ROBOTS / f"{name}.npz") as file:
+        keys = dict(A_ub="G", b_ub="h", A_eq="A", b_eq="b", lower="lb", upper="ub")
+        constraints = {ours: file[theirs] for ours, theirs in keys.items() if theirs in file}
+        return SimpleNamespace(Q=file["P"], c=file["q"], constraints=constraints)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshadow as js
 from benchmarks import problems
 from jaxshadow._numerics import batching
+from tests.planted import Shape, plant
 from tests.reference import Constraints
 
 
@@ -37,6 +38,35 @@ def test_a_very_tall_set():
     assert max(map(math.prod, shapes_in(program.jaxpr))) <= 2 * layer.G.size
     x = np.asarray(program.lower().compile()(js.Polytope(layer.G, layer.h), layer.points[0]))
     assert_allclose(x, Constraints.of(10, layer.G, layer.h).project(layer.points[0]), atol=1e-10)
+
+
+@pytest.mark.parametrize("has_bounds", [False, True])
+def test_a_batch_that_shares_degenerate_rows(has_bounds, dtype):
+    """The shortcut must hand on each face that it cannot solve on, in either direction."""
+    constraints, y, x = plant(
+        Shape("", 20, 18, 3, has_bounds), "dependent rows", np.random.default_rng(0)
+    )
+    rng = np.random.default_rng(1)
+    ys = (
+        x
+        + (y - x) * rng.uniform(0.5, 2, (24, 1))
+        + rng.standard_normal((24, 20)) * (np.arange(24) % 3)[:, None]
+    )
+    polytope = js.Polytope(**jax.tree.map(lambda array: array.astype(dtype), constraints))
+    weights = rng.standard_normal(ys.shape)
+
+    @jax.jit
+    def with_pullback(polytope, ys, weights):
+        xs, pullback = jax.vjp(lambda ys: js.project(polytope, ys), ys)
+        return xs, *pullback(weights)
+
+    exact = Constraints.of(20, *constraints.values())
+    found = jax.device_get(with_pullback(polytope, ys.astype(dtype), weights.astype(dtype)))
+    near = 1e-9 if dtype is np.float64 else 1e-4
+    for y, weight, x, pulled in zip(ys, weights, *found, strict=True):
+        nearest = exact.project(y)
+        assert_allclose(x, nearest, atol=near)
+        assert_allclose(pulled, exact.face_projector(nearest) @ weight, atol=near)
 
 
 def test_a_batch_shares_the_work_on_its_matrices():
