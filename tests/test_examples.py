@@ -8,6 +8,7 @@ import nbformat
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
@@ -43,6 +44,28 @@ def test_video_names_a_bad_file(tmp_path):
     for name in ("missing", "page", "empty", "other"):
         with pytest.raises(SystemExit, match=f"{name}.mat"):
             script("video.py")(tmp_path / f"{name}.mat")
+
+
+def test_robot(tmp_path, capsys):
+    """The nearest points to (1, 1) and (1, -1) with x + y ≤ 1, then a step with 0 ≤ -1."""
+    rows, limits = [[[1, 1]], [[1, 1]], [[0, 0]]], [[1], [1], [-1]]
+    steps = dict(P=np.eye(2), q=[[-1, -1], [-1, 1], [0, 0]], G=rows, h=limits, A=None, b=None)
+    np.savez(tmp_path / "robot.npz", **steps)
+    results = script("robot.py")(tmp_path / "robot.npz")
+    assert_allclose(results.x, [[0.5, 0.5], [1, -1], [np.nan, np.nan]])
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("2 of 3", "Step 2: The set is empty", "µs a step"))
+
+
+def test_robot_names_a_bad_file(tmp_path):
+    (tmp_path / "page.npz").write_text("<html>Not the raw file</html>")
+    np.savez(tmp_path / "other.npz", Q=np.eye(2))
+    np.savez(tmp_path / "ragged.npz", P=np.ones((3, 2, 2)), q=np.ones((4, 2)))
+    np.savez(tmp_path / "misfit.npz", P=np.eye(3), q=np.ones(2), lb=np.zeros(2))
+    np.savez(tmp_path / "pickled.npz", P=np.eye(2), q=[1, 1], G=scipy.sparse.eye(2), h=[1, 1])
+    for name in ("missing", "page", "other", "ragged", "misfit", "pickled"):
+        with pytest.raises(SystemExit, match=f"{name}.npz"):
+            script("robot.py")(tmp_path / f"{name}.npz")
 
 
 @pytest.fixture
