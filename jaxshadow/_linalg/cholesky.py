@@ -22,18 +22,21 @@ _LARGEST_BY_BLOCKS = 124
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle. It holds NaN if the matrix is not definite."""
-    return _in_turn(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), matrix)
+    """The upper factor, from the upper triangle. It holds NaN if the matrix is not definite.
+
+    LAPACK stores by columns, so these transposes spare it two copies.
+    """
+    return _in_turn(lambda matrix: lax.linalg.cholesky(matrix.T, symmetrize_input=False).T, matrix)
 
 
 def solve_factored(factor: Array, right_side: Array) -> Array:
-    return _in_turn(lambda factor, side: cho_solve((factor, True), side), factor, right_side)
+    return _in_turn(lambda factor, side: cho_solve((factor.T, True), side), factor, right_side)
 
 
 @custom_vmap
 def inverse_cholesky(matrix: Array) -> Array:
     """T with T'T the inverse of `matrix`; not finite if that is not positive definite."""
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     if not _LARGEST_ON_ONE_THREAD < size <= _LARGEST_BY_BLOCKS:
         return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)

@@ -54,11 +54,16 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def minimize(hessian: Array, linear: Array, system: System) -> tuple[Array, Array, Array]:
-    """The minimizer of x'·hessian·x/2 + linear'x, its active sides, and whether one was found."""
-    program, units = equilibrate(
-        jnp.diag(hessian) if hessian.ndim == 1 else hessian, linear, system
-    )
+class Guess(NamedTuple):
+    x: Array
+    sides: Array
+    multipliers: Array
+
+
+def minimize(hessian: Array, linear: Array, system: System) -> tuple[Guess, Array]:
+    """The minimizer of x'·hessian·x/2 + linear'x, its active sides, and whether it was found."""
+    hessian = jnp.diag(hessian) if hessian.ndim == 1 else hessian
+    program, units, prices = equilibrate(hessian, linear, system)
     dtype = linear.dtype
 
     def unfinished(search: _Search) -> Array:
@@ -108,9 +113,15 @@ def minimize(hessian: Array, linear: Array, system: System) -> tuple[Array, Arra
     )
     end = control.while_loop(unfinished, advance, start)
 
-    rows, lower, upper = program.split((end.best.multipliers > end.best.slacks).astype(jnp.int8))
-    sides = [jnp.ones(system.equalities, jnp.int8), rows, *[upper - lower] * system.has_bounds]
-    return end.best.x * units, jnp.concatenate(sides), end.best_error <= tolerances.gross(dtype)
+    def by_constraint(on_equalities: Array, on_limits: Array) -> Array:
+        rows, lower, upper = program.split(on_limits)
+        return jnp.concatenate([on_equalities, rows, *[upper - lower] * system.has_bounds])
+
+    best, is_active = end.best, end.best.multipliers > end.best.slacks
+    sides = by_constraint(jnp.ones(system.equalities, jnp.int8), is_active.astype(jnp.int8))
+    multipliers = by_constraint(best.prices, jnp.where(is_active, best.multipliers, 0))
+    is_found = end.best_error <= tolerances.gross(dtype)
+    return Guess(best.x * units, sides, multipliers * prices), is_found
 
 
 def _complementarity(program: Program, point: _Variables) -> Array:
@@ -148,7 +159,7 @@ def _newton_step(
         program.hessian
         + jnp.diag(regularization + lower + upper)
         + matmul(program.inequalities.T, rows[:, None] * program.inequalities)
-        + program.gram / regularization
+        + program.gram * (1 / regularization)
     )
     # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
     normal += jnp.diag(inflation * jnp.diag(normal))

@@ -9,7 +9,7 @@ from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import count, divide, finite_or_zero, matmul, max_norm
 from jaxshadow._searches.dense.system import System
 
-_SWEEPS = 3
+_SWEEPS = 6
 
 
 class Program(NamedTuple):
@@ -40,8 +40,8 @@ class Program(NamedTuple):
         return matmul(prices, self.equalities) + matmul(rows, self.inequalities) - lower + upper
 
 
-def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program, Array]:
-    """The scaled program, and the unit of each of its variables. The sweeps are Ruiz's."""
+def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program, Array, Array]:
+    """The scaled program, and the units of its variables and multipliers. The sweeps are Ruiz's."""
     matrix, first, last = system.rows, system.equalities, len(system.rows)
 
     def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,7 +74,9 @@ def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program,
     logarithms = jnp.log(jnp.where(limits == 0, 1, jnp.abs(limits)))
     nonzero = count(limits != 0, linear.dtype)
     typical = jnp.exp(divide(jnp.sum(logarithms), nonzero, jnp.inf))
-    likely = finite_or_zero(jnp.minimum(typical, divide(max_norm(linear), curvature, jnp.inf)))
+    reach = max_norm(jnp.where(linear == 0, 0, linear / jnp.diagonal(hessian)))
+    likely = jnp.minimum(typical, reach)
+    likely = jnp.where(likely < jnp.inf, likely, divide(max_norm(linear), curvature))
     size = jnp.maximum(jnp.maximum(max_norm(targets), max_norm(jnp.minimum(limits, 0))), likely)
     size = jnp.where(size > 0, size, 1)
     steepness = jnp.maximum(max_norm(linear), size * curvature)
@@ -88,4 +90,5 @@ def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program,
         targets=targets / size,
         gram=matmul(equalities.T, equalities),
     )
-    return program, size * columns
+    factors = jnp.concatenate([rows, 1 / columns]) if system.has_bounds else rows
+    return program, size * columns, steepness * factors

@@ -7,6 +7,10 @@ comes back. If nothing can make room for the entering constraint, there is a con
 Any working set can be the start, because the target enters first, in the same way: it and the held
 limits grow from 0 to their values, and constraints leave as they must.
 
+A constraint that is not held may have a multiplier too: a soft one that is broken has its cap, and
+one that depends on the held ones may keep what it was given. It enters if that multiplier and its
+value disagree, and stays out if the multiplier reaches 0 or the cap first.
+
 The search only finds a face. Its caller refines the point, and proves the outcome.
 """
 
@@ -16,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import max_norm, select
+from jaxshadow._numerics.algebra import max_norm, select, take
 from jaxshadow._numerics.reductions import locate_max
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.system import System
@@ -33,6 +37,8 @@ class Rules(NamedTuple):
     is_equality: Array
     scales: Array
     """The size of each constraint's terms. Its tolerance is relative to this plus the point."""
+    caps: Array | None
+    """The largest multiplier of each constraint, if any is soft."""
     tolerance: Array
     is_strict: Array
     """Whether to trust any angle between rows that rounding cannot explain."""
@@ -43,63 +49,65 @@ class Rules(NamedTuple):
 class Entering(NamedTuple):
     constraint: Array
     violation: Array
-    """Negative below a lower limit, and 0 if no constraint is violated."""
+    """Negative below the limit, and 0 if no constraint is violated."""
     margin: Array
     """The violation that would have been tolerated."""
-    multiplier: Array
+    side: Array
+    reach: Array
+    """How far its multiplier may change."""
+    change: Array
 
 
 class Search(NamedTuple):
     held: WorkingSet
     point: Array
     given: Array
+    """Each constraint's multiplier, but for what was added while it was held."""
     added: Array
-    """With `given`, each position's multiplier. Apart, a huge one does not swallow its change."""
+    """That part, by position. Apart, a huge multiplier does not swallow its change."""
     entering: Entering
     size: Array
     """The largest entry that the point has had, which its errors are relative to."""
     tolerance: Array
     is_conflict: Array
 
+    @property
+    def sides(self) -> Array:
+        """Those of the constraints that are held, or have a multiplier."""
+        return jnp.where(
+            self.held.sides == 0, jnp.sign(self.given).astype(jnp.int8), self.held.sides
+        )
 
-def search(
-    system: System, rules: Rules, target: Array, held: WorkingSet, multipliers: Array
-) -> Search:
-    """Project the sum of `target` and these multiples of the held normals, one for each constraint.
+
+def search(system: System, rules: Rules, target: Array, held: WorkingSet, given: Array) -> Search:
+    """Project the sum of `target` and the `given` multiples of the constraints' normals.
 
     The sum is never formed, so a pass that refines an answer works in the answer's last digits.
     """
-    limits, given = held.gather(system.limits(held.sides)), held.gather(multipliers)
-    zero = jnp.zeros((), target.dtype)
+    limits, zero = held.gather(system.limits(held.sides)), jnp.zeros((), target.dtype)
     start = Search(
         held=held,
         point=jnp.zeros_like(target),
         given=given,
-        added=jnp.zeros_like(given),
-        entering=Entering(jnp.int32(_TARGET), zero - 1, zero, zero),
+        added=jnp.zeros_like(limits),
+        entering=Entering(jnp.int32(_TARGET), zero - 1, zero, zero, zero + jnp.inf, zero),
         size=max_norm(target),
         tolerance=rules.tolerance,
         is_conflict=jnp.asarray(False),
     )
     pivots = held.lifespan if rules.pivots is None else jnp.minimum(rules.pivots, held.lifespan)
+
+    def is_unfinished(at: Search) -> Array:
+        is_violated = jnp.abs(at.entering.violation) > 0
+        return is_violated & ~at.is_conflict & (at.held.age < held.age + pivots)
+
     return control.while_loop(
-        lambda at: (
-            (abs(at.entering.violation) > 0) & ~at.is_conflict & (at.held.age < held.age + pivots)
-        ),
-        lambda at: _pivot(system, rules, target, limits, at),
-        start,
+        is_unfinished, lambda at: _pivot(system, rules, target, limits, at), start
     )
 
 
-def change(system: System, found: Search, multipliers: Array) -> Array:
-    """By how much the search changed each of the multipliers that it was given."""
-    is_eliminated = lax.iota(jnp.int32, len(multipliers)) < system.eliminated
-    is_kept = (found.held.scatter(found.given) != 0) | is_eliminated & (found.held.sides != 0)
-    return found.held.scatter(found.added) - jnp.where(is_kept, 0, multipliers)
-
-
 def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Search) -> Search:
-    """Raise the entering multiplier, until its constraint holds or another one leaves."""
+    """Change the entering multiplier, until its constraint holds or a multiplier meets its end."""
     held, entering, dtype = at.held, at.entering, at.point.dtype
     is_target, sign = entering.constraint == _TARGET, jnp.sign(entering.violation)
     normal = jnp.where(is_target, target, system.normal(entering.constraint))
@@ -107,39 +115,48 @@ def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Searc
     position = working_set.position_for(held, entering.constraint)
     is_dependent, is_doubtful = _dependence(rules, entering, parts, position)
 
+    # The step ends where the constraint holds, or at its own multiplier's end, or at another's.
     rate = jnp.where(is_target, 1, jnp.where(is_dependent, 0, parts.length**2))
     full_step = jnp.abs(entering.violation) / rate
+    own_step = entering.reach - jnp.abs(entering.change)
     noise = jnp.where(is_target, 0, tolerances.rounding(dtype) * parts.magnification)
     blur = tolerances.negligible(dtype) * parts.magnification
     noise = jnp.where(is_doubtful & ~rules.is_strict, blur, noise)
-    blocker, partial_step, latest = _ratio_test(rules, at, sign * parts.weights, noise)
-    is_conflict = is_doubtful & jnp.isinf(latest)
-    is_full = (full_step <= latest) & ~is_conflict
-    step = jnp.where(is_full, full_step, jnp.where(is_conflict, 0, partial_step))
-
-    update = select(
-        is_full,
-        working_set.addition(held, position, entering.constraint, sign.astype(jnp.int8), parts),
-        working_set.removal(held, blocker),
+    blocker = _ratio_test(rules, at, sign * parts.weights, noise)
+    is_conflict = is_doubtful & jnp.isinf(jnp.minimum(blocker.latest, own_step))
+    is_blocked = blocker.latest < jnp.minimum(full_step, own_step)
+    joins = ~is_conflict & ~is_blocked & (full_step <= own_step)
+    stays_out = ~is_conflict & ~is_blocked & ~joins
+    step = jnp.where(
+        is_blocked, blocker.step, jnp.where(is_conflict, 0, jnp.minimum(full_step, own_step))
     )
-    is_updated = ~is_conflict & ~(is_full & is_target)
-    held = working_set.apply(held, update, is_updated)
+
     point = at.point - jnp.where(is_dependent, 0, sign * step) * parts.direction
     left = jnp.maximum(jnp.abs(entering.violation) - step * rate, tolerances.tiny(dtype))
-    entering = entering._replace(
-        violation=sign * left, multiplier=entering.multiplier + sign * step
+    entering = entering._replace(violation=sign * left, change=entering.change + sign * step)
+    side = entering.side.astype(jnp.int8)
+    addition = working_set.addition(held, position, entering.constraint, side, parts)
+    update = select(is_blocked, working_set.removal(held, blocker.position), addition)
+    is_updated = is_blocked | (joins & ~is_target)
+    held = working_set.apply(held, update, is_updated)
+    held = held._replace(age=held.age + stays_out.astype(jnp.int32))
+
+    is_here = (lax.iota(jnp.int32, len(at.added)) == update.position) & is_updated
+    added = at.added - sign * step * parts.weights
+    added = jnp.where(is_here, jnp.where(joins, entering.change, 0), added)
+    is_out = (lax.iota(jnp.int32, len(at.given)) == update.constraint) & (is_blocked | stays_out)
+    is_capped = jnp.where(is_blocked, blocker.rises, sign == entering.side)
+    given = jnp.where(
+        is_out, 0 if rules.caps is None else jnp.where(is_capped, rules.caps, 0), at.given
     )
-    is_changed = (lax.iota(jnp.int32, len(at.added)) == update.position) & is_updated
-    given, added = jnp.where(is_changed, 0, at.given), at.added - sign * step * parts.weights
-    added = jnp.where(is_changed, jnp.where(is_full, entering.multiplier, 0), added)
 
     size = jnp.maximum(at.size, max_norm(point))
     is_noise = jnp.abs(at.entering.violation) <= entering.margin * parts.magnification
     tolerance = jnp.where(is_noise, 2 ** (1 / _PATIENCE) * at.tolerance, at.tolerance)
-    entering = select(
-        is_full, _most_violated(system, rules, held, point, size, tolerance), entering
+    at = Search(held, point, given, added, entering, size, tolerance, is_conflict)
+    return at._replace(
+        entering=select(joins | stays_out, _most_violated(system, rules, at), entering)
     )
-    return Search(held, point, given, added, entering, size, tolerance, is_conflict)
 
 
 def _dependence(
@@ -147,33 +164,48 @@ def _dependence(
 ) -> tuple[Array, Array]:
     """Whether the entering normal depends on the held ones: surely, and maybe."""
     # A constraint that has pushed another out is independent of the rest, however barely.
-    is_new, is_constraint = entering.multiplier == 0, entering.constraint != _TARGET
+    is_new, is_constraint = entering.change == 0, entering.constraint != _TARGET
     is_rounding = parts.length <= 2 * tolerances.rounding(parts.length.dtype) * parts.magnification
     is_dependent = (is_rounding & is_new) | (parts.length == 0) | (position < 0)
     is_blurred = is_new & ~rules.is_strict & (parts.length <= working_set.dependence(parts))
     return is_constraint & is_dependent, is_constraint & (is_dependent | is_blurred)
 
 
-def _ratio_test(rules: Rules, at: Search, rates: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """The position whose multiplier reaches 0 first, the step to that, and to rounding past that.
+class _Blocker(NamedTuple):
+    position: Array
+    step: Array
+    latest: Array
+    """The step at which the first multiplier would be past its end by more than rounding."""
+    rises: Array
 
-    It is Harris's rule: of near ties, the fastest to fall leaves the best-conditioned working set.
+
+def _ratio_test(rules: Rules, at: Search, rates: Array, noise: Array) -> _Blocker:
+    """The held constraint whose multiplier reaches 0 or its cap first.
+
+    It is Harris's rule: of near ties, the fastest leaves the best-conditioned working set.
     """
     signs = at.held.gather(jnp.where(rules.is_equality, 0, at.held.sides)).astype(rates.dtype)
-    rates, room = signs * rates, jnp.maximum(signs * (at.given + at.added), 0)
-    padded = (room + tolerances.epsilon(rates.dtype) * at.size) / rates
-    position, first, step = locate_max(jnp.where(rates > noise, -padded, -jnp.inf), room / rates)
-    return position, step, -first
+    rates, room = signs * rates, signs * (at.held.gather(at.given) + at.added)
+    speeds = rates
+    if rules.caps is not None:
+        speeds, room = jnp.abs(rates), jnp.where(rates < 0, at.held.gather(rules.caps) - room, room)
+    room = jnp.maximum(room, 0)
+    padded = (room + tolerances.epsilon(rates.dtype) * at.size) / speeds
+    position, first, step = locate_max(jnp.where(speeds > noise, -padded, -jnp.inf), room / speeds)
+    return _Blocker(position, step, -first, take(rates, position) < 0)
 
 
-def _most_violated(
-    system: System, rules: Rules, held: WorkingSet, point: Array, size: Array, tolerance: Array
-) -> Entering:
-    values = system.values(point)
-    violations = values - jnp.clip(values, system.lower, system.upper)
-    excesses = jnp.where(
-        held.sides == 0, jnp.abs(violations) - tolerance * (rules.scales + size), 0
+def _most_violated(system: System, rules: Rules, at: Search) -> Entering:
+    values, (lower, upper) = system.values(at.point), system.allowed(at.given, rules.caps)
+    violations = values - jnp.clip(values, lower, upper)
+    excesses = jnp.abs(violations) - at.tolerance * (rules.scales + at.size)
+    reaches = jnp.inf if rules.caps is None else rules.caps - at.given
+    falls = (jnp.sign(violations) * at.given < 0) & ~rules.is_equality
+    # The reach's sign says which way the multiplier goes.
+    reaches = jnp.where(falls, -jnp.abs(at.given), reaches)
+    constraint, excess, violation, reach = locate_max(
+        jnp.where(at.held.sides == 0, excesses, 0), violations, reaches
     )
-    constraint, excess, violation = locate_max(excesses, violations)
-    violation = jnp.where(excess > 0, violation, 0)
-    return Entering(constraint, violation, jnp.abs(violation) - excess, jnp.zeros_like(excess))
+    violation, side = jnp.where(excess > 0, violation, 0), jnp.sign(violation) * jnp.sign(reach)
+    margin = jnp.abs(violation) - excess
+    return Entering(constraint, violation, margin, side, jnp.abs(reach), jnp.zeros_like(excess))

@@ -30,12 +30,15 @@ class Residuals(NamedTuple):
     value_noise: Array
 
 
-def unmeasured(problem: Problem, x: Array) -> Residuals:
-    """Those of a start: with no multipliers, and with errors that pass no test."""
-    zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(problem.system.lower)
-    gradient, values = problem.objective.gradient(x), problem.system.values(x)
-    scales = problem.constraint_scales(x)
-    return Residuals(none, gradient, values, scales, zero + jnp.inf, zero + jnp.inf, zero, zero)
+def unmeasured(problem: Problem, x: Array, multipliers: Array | None) -> Residuals:
+    """Those of a start, with errors that pass no test."""
+    system, stationarity, zero = problem.system, problem.objective.gradient(x), jnp.zeros_like(x[0])
+    if multipliers is None:
+        multipliers = jnp.zeros_like(system.lower)
+    else:
+        stationarity += system.combine(multipliers)
+    values, scales, infinity = system.values(x), problem.constraint_scales(x), zero + jnp.inf
+    return Residuals(multipliers, stationarity, values, scales, infinity, infinity, zero, zero)
 
 
 def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> Residuals:

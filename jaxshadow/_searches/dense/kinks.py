@@ -23,7 +23,9 @@ def touching(problem: Problem, sides: Array, x: Array) -> Array:
     return jnp.where(sides == 0, problem.system.sides_within(x, near), 0)
 
 
-def adjoin(problem: Problem, held: WorkingSet, sides: Array) -> WorkingSet:
+def adjoin(
+    problem: Problem, held: WorkingSet, sides: Array, is_pressed: Array | bool = False
+) -> WorkingSet:
     """Hold as many of the constraints on these sides as it takes to make the face a true piece."""
     system = problem.reduction.system(problem.system)
     dtype = system.rows.dtype
@@ -31,7 +33,7 @@ def adjoin(problem: Problem, held: WorkingSet, sides: Array) -> WorkingSet:
     inward = -system.combine(signs)
     inward /= jnp.sqrt(jnp.maximum(matmul(inward, inward), 1))
     trials = jnp.stack([probe(inward) / len(inward) ** 0.5, inward])
-    may_open = ~problem.system.is_equality
+    may_open = ~(problem.system.is_equality | is_pressed)
     if problem.condition is not None:
         # Without curvature, it may be these constraints that make the answer unique.
         may_open &= problem.condition < jnp.inf

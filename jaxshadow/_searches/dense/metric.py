@@ -29,6 +29,8 @@ class Metric(NamedTuple):
     condition: Array
     """A bound on the norm of the Hessian's inverse; inf if the metric is not the Hessian."""
     is_linear: Array
+    nullity: Array
+    """About the number of directions without curvature."""
 
 
 class _Attempt(NamedTuple):
@@ -69,8 +71,8 @@ def factor(objective: Objective, rows: Array, is_cautious: Array) -> Metric:
     shift = jnp.where(is_cautious, 0, -one)
     untried = _Attempt(jnp.ones_like(natural), shift, hessian, one * jnp.inf)
     units, shift, root, condition = control.while_loop(is_refused, attempt, untried)
-    condition = jnp.where(shift > 0, jnp.inf, condition)
-    return Metric(natural * units, finite_or_zero(root), condition, is_linear)
+    nullity, condition = shift * condition, jnp.where(shift > 0, jnp.inf, condition)
+    return Metric(natural * units, finite_or_zero(root), condition, is_linear, nullity)
 
 
 def _balance(hessian: Array, rows: Array, natural: Array, weight: Array) -> Array:

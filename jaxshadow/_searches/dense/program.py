@@ -70,17 +70,19 @@ def minimize(
     problem: Problem,
     x: Array,
     held: WorkingSet,
+    multipliers: Array | None = None,
     budget: Budget = _UNLIMITED,
     is_guessed: bool = False,
 ) -> Solution:
     """Solve from any point and any working set. If that set is right, it costs one solve.
 
-    A working set that comes without its factor counts only if `is_guessed`.
+    A working set that comes without its factor counts only if `is_guessed`. Where its constraints
+    are dependent, multipliers for them save pivots.
     """
     start = _Pass(
         x,
         held,
-        certificates.unmeasured(problem, x),
+        certificates.unmeasured(problem, x, multipliers),
         conflict.strictest(problem.system),
         termination.start(x),
     )
@@ -120,7 +122,7 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     is_cycling = is_step & problem.is_metric_exact & (last.progress.steps >= _MOST_EXACT_STEPS)
     leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
-    residuals = certificates.residuals(shifted, x, multipliers, found.held.sides)
+    residuals = certificates.residuals(shifted, x, multipliers, found.sides)
 
     leniency, is_empty = control.run_if(
         found.is_conflict,
@@ -188,7 +190,7 @@ def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
         # A few rows are soon found again, and the program is spared the code that factorizes.
         held = select(is_worn, working_set.emptied(search, held), held)
     multipliers, stationarity, *_ = at.residuals
-    lost = jnp.where(held.sides == 0, multipliers, 0)
+    lost = jnp.where((held.sides == 0) & is_worn & (at.progress.passes > 0), multipliers, 0)
     stationarity = jnp.where(at.progress.is_stationary, 0, stationarity) - problem.system.combine(
         lost
     )
@@ -204,10 +206,12 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
 
     search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
     scales = reduction.scale(residuals.scales) + abs(reduction.offsets(limits.upper))
-    rules = Rules(system.is_equality, scales, at.leniency.tolerance, at.leniency.is_strict, pivots)
+    rules = Rules(
+        system.is_equality, scales, None, at.leniency.tolerance, at.leniency.is_strict, pivots
+    )
     given = stride * residuals.multipliers / reduction.scale(jnp.ones_like(scales))
     found = active_set.search(search, rules, target, at.held, given)
-    change = active_set.change(search, found, given)
+    change = found.held.scatter(found.added) + (found.given - given)
     step, change = reduction.restore(found.point, change, limits.upper)
 
     # If half the digits cancel, the next pass is better off from 0, which may be the answer.
@@ -215,8 +219,8 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     size, terms = together(maxima=[jnp.abs(x), jnp.abs(step)])
     noise = tolerances.half_precision(x.dtype) * terms
     noise += tolerances.rounding(x.dtype) * found.size if problem.is_euclidean else 0
-    x = system.clip(jnp.where(size < noise, 0, x), found.held.sides)
-    return x, residuals.multipliers + change / stride, found
+    x = system.clip(jnp.where(size < noise, 0, x), found.sides)
+    return x, jnp.where(found.sides == 0, 0, residuals.multipliers + change / stride), found
 
 
 def _stride(at: _Pass) -> Array:

@@ -17,11 +17,13 @@ from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.reduction import reduce
 from jaxshadow._searches.dense.system import Constraints, Scales, doubts, normalize
+from jaxshadow._searches.interior_point import Guess
 
 MAX_VARIABLES = 2500
 """With a dense metric, the factors are n × n."""
 
 _FEWEST_FOR_INTERIOR_POINTS = 64
+_FEW_FLAT_DIRECTIONS = 2
 
 
 class Answer(NamedTuple):
@@ -49,22 +51,17 @@ def minimize(
     If the search stalls in the Hessian's own metric, it tries again in a cautious one. A large
     program that takes many pivots gets its start from interior points in between.
     """
-    is_large = len(start) >= _FEWEST_FOR_INTERIOR_POINTS
+    attempt = functools.partial(_attempt, objective, given, start, is_warm, max_steps)
 
     def retry(number: Array, last: Answer) -> Answer:
         is_stalled = has_status(last.solution.status, Status.STALLED)
-        return control.run_if(
-            is_stalled,
-            lambda _: _attempt(objective, given, start, is_warm, max_steps, number),
-            last,
-        )
+        return control.run_if(is_stalled, lambda _: attempt(number), last)
 
-    kinds = jax.eval_shape(
-        lambda: _attempt(objective, given, start, is_warm, max_steps, jnp.int32(0))
-    )
+    kinds = jax.eval_shape(attempt, jnp.int32(0))
     blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
     blank = blank._replace(solution=blank.solution._replace(status=as_status(Status.STALLED)))
-    return control.fori_loop(jnp.int32(0), jnp.int32(2 + is_large), retry, blank)
+    attempts = 3 if len(start) >= _FEWEST_FOR_INTERIOR_POINTS else 2
+    return control.fori_loop(jnp.int32(0), jnp.int32(attempts), retry, blank)
 
 
 @jax.jit(static_argnames="is_warm")
@@ -77,47 +74,48 @@ def _attempt(
     number: Array,
 ) -> Answer:
     is_large = len(start) >= _FEWEST_FOR_INTERIOR_POINTS
-    units, root, condition, is_linear = metric.factor(objective, given.rows, number == 1 + is_large)
+    is_cautious = number == 1 + is_large
+    units, root, condition, is_linear, nullity = metric.factor(objective, given.rows, is_cautious)
     system, scales, status = normalize(given, units)
-    problem = Problem(
-        objective.in_units(units),
-        system,
-        reduce(system, root),
-        is_linear,
-        condition,
-        doubts(given, scales),
-    )
-    start, sides, pivots = system.clip(start / units), None, None
+    reduction, scaled = reduce(system, root), objective.in_units(units)
+    problem = Problem(scaled, system, reduction, is_linear, condition, doubts(given, scales))
+
+    x, sides, multipliers, pivots = system.clip(start / units), None, None, None
     if is_warm:
-        sides = system.sides_within(
-            start, tolerances.negligible(start.dtype) * problem.constraint_scales(start)
-        )
+        near = tolerances.negligible(x.dtype) * problem.constraint_scales(x)
+        sides = system.sides_within(x, near)
     else:
         # Only proximal steps have any use for a start, and 0 rounds nothing.
-        start = jnp.where(condition < jnp.inf, 0, start)
+        x = jnp.where(condition < jnp.inf, 0, x)
     if is_large:
-        is_guided = (number > 0) | ((condition == jnp.inf) & (not is_warm))
-        pivots = jnp.where(is_guided, jnp.iinfo(jnp.int32).max, jnp.int32(2 * len(start)))
-        sides = jnp.zeros(len(system.lower), jnp.int8) if sides is None else sides
-        start, sides = control.run_if(
-            is_guided, lambda guess: _by_interior_points(problem, *guess), (start, sides)
-        )
-    solution = program.minimize(
-        problem,
-        start,
-        problem.reduction.guess(system, sides),
-        program.Budget(max_steps, pivots),
-        sides is not None,
-    )
+        is_nearly_linear = nullity > system.equalities / 2 + _FEW_FLAT_DIRECTIONS
+        is_guided = (number > 0) | (is_nearly_linear & (not is_warm))
+        # By then the pivots have cost about as much as interior points would.
+        pivots = jnp.where(is_guided, jnp.iinfo(jnp.int32).max, jnp.int32(len(x) // 2 + 32))
+        none = jnp.zeros_like(system.lower)
+        guess = Guess(x, none.astype(jnp.int8) if sides is None else sides, none)
+        improve = functools.partial(_by_interior_points, objective, given, scales, is_cautious)
+        x, sides, multipliers = control.run_if(is_guided, improve, guess)
+
+    held, budget = reduction.guess(system, sides), program.Budget(max_steps, pivots)
+    solution = program.minimize(problem, x, held, multipliers, budget, is_guessed=sides is not None)
     status = first_failure((~succeeded(status), status), (True, solution.status))
     return Answer(problem, scales, solution._replace(status=status))
 
 
-def _by_interior_points(problem: Problem, start: Array, sides: Array) -> tuple[Array, Array]:
-    hessian = problem.objective.dense_hessian()
-    linear = problem.objective.gradient(jnp.zeros_like(start))
-    x, guessed, is_found = interior_point.minimize(hessian, linear, problem.system)
-    return select(is_found, (problem.system.clip(x), guessed), (start, sides))
+def _by_interior_points(
+    objective: Objective, given: Constraints, scales: Scales, is_cautious: Array, guess: Guess
+) -> Guess:
+    """They judge all entries by the largest, which usually suits the user's units best."""
+    system, (units, factors), _ = normalize(given, jnp.where(is_cautious, scales.units, 1))
+    objective = objective.in_units(units)
+    linear = objective.gradient(jnp.zeros_like(guess.x))
+    found, is_found = interior_point.minimize(objective.dense_hessian(), linear, system)
+    x, multipliers = (
+        system.clip(found.x) * units / scales.units,
+        found.multipliers * factors / scales.factors,
+    )
+    return select(is_found, Guess(x, found.sides, multipliers), guess)
 
 
 def tangents(
@@ -134,10 +132,8 @@ def tangents(
     differentiable in turn, through the data, x and the multipliers.
     """
     problem, scales, solution = answer
-    held = solution.held
-    held = kinks.adjoin(
-        problem, held, kinks.touching(problem, held.sides, finite_or_zero(solution.x))
-    )
+    touching = kinks.touching(problem, solution.held.sides, finite_or_zero(solution.x))
+    held = kinks.adjoin(problem, solution.held, touching, solution.multipliers != 0)
 
     def conditions(objective: Objective, given: Constraints) -> tuple[Array, Array, Array]:
         objective, system = objective.in_units(scales.units), scales.apply(given)

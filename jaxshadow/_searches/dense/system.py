@@ -70,6 +70,12 @@ class System(Record):
         """For each constraint, the limit on this side; 0 for the side 0."""
         return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0))
 
+    def allowed(self, multipliers: Array, caps: Array | None) -> tuple[Array, Array]:
+        """The least and the greatest value that complements each multiplier."""
+        lower = jnp.where(multipliers > 0, self.upper, self.lower)
+        upper = jnp.where(multipliers < 0, self.lower, self.upper)
+        return lower, upper if caps is None else jnp.where(multipliers >= caps, jnp.inf, upper)
+
     def sides_within(self, x: Array, distances: Array) -> Array:
         """For each constraint, the side whose limit x breaks or is this near to; else 0."""
         values = self.values(x)

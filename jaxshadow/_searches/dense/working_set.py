@@ -193,7 +193,9 @@ def apply(held: WorkingSet, update: Update, is_wanted: Array) -> WorkingSet:
     members = jnp.where(update.side == 0, -1, update.constraint)
     members = jnp.where(is_here[:slots], members, held.members)
     is_emptied = is_here & (update.side == 0) & (update.position < slots)
-    factor = held.factor + update.left[:, None] * jnp.where(is_wanted, update.right, 0)[None, :]
+    # Fused into the update, a column of the factor would make XLA copy all of it first.
+    left, right = lax.optimization_barrier((update.left, jnp.where(is_wanted, update.right, 0)))
+    factor = held.factor + left[:, None] * right[None, :]
     is_changed = (lax.iota(jnp.int32, len(held.sides)) == update.constraint) & is_wanted
     return held._replace(
         sides=jnp.where(is_changed, update.side, held.sides),
