@@ -4,6 +4,7 @@
 a time, so a sharded batch stays so. The functions they wrap must close over no traced value.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -61,6 +62,38 @@ def with_batch_rule(
         return _all_batched(batch.map(function)) if results is None else results
 
     return wrapped
+
+
+def retry(
+    attempt: Callable[[Array], Result], has_failed: Callable[[Result], Array], most: int
+) -> Result:
+    """The first of `attempt(0)`, `attempt(1)`, … that has not failed, or else the last.
+
+    A batch counts its attempts together, so it shares the work that depends only on their number.
+    """
+
+    def advance(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
+        number, is_due, last = state
+        result = jax.tree.map(functools.partial(_in_rows, is_due), attempt(number), last)
+        return number + 1, has_failed(result), result
+
+    kinds = jax.eval_shape(attempt, jnp.int32(0))
+    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
+    start = jnp.int32(0), jnp.asarray(True), blank
+    return control.while_loop(
+        lambda state: control.in_any_row(state[1]) & (state[0] < most), advance, start
+    )[2]
+
+
+@custom_vmap
+def _in_rows(is_due: Array, new: Array, old: Array) -> Array:
+    """`new`, where it is known to be due in some row. Only a batch has any choosing to do."""
+    return new
+
+
+@_in_rows.def_vmap
+def _by_row(size: int, is_batched: Any, *arguments: Array) -> tuple[Array, bool]:
+    return Batch(size, is_batched, arguments).map(jnp.where), True
 
 
 class Batch:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics import batching, control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, inner, select
-from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
+from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
 from jaxshadow._searches import interior_point
 from jaxshadow._searches.dense import face, kinks, metric, program
 from jaxshadow._searches.dense.objectives import Objective
@@ -53,15 +53,10 @@ def minimize(
     """
     attempt = functools.partial(_attempt, objective, given, start, is_warm, max_steps)
 
-    def retry(number: Array, last: Answer) -> Answer:
-        is_stalled = has_status(last.solution.status, Status.STALLED)
-        return control.run_if(is_stalled, lambda _: attempt(number), last)
-
-    kinds = jax.eval_shape(attempt, jnp.int32(0))
-    blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
-    blank = blank._replace(solution=blank.solution._replace(status=as_status(Status.STALLED)))
     attempts = 3 if len(start) >= _FEWEST_FOR_INTERIOR_POINTS else 2
-    return control.fori_loop(jnp.int32(0), jnp.int32(attempts), retry, blank)
+    return batching.retry(
+        attempt, lambda last: has_status(last.solution.status, Status.STALLED), attempts
+    )
 
 
 @jax.jit(static_argnames="is_warm")
