@@ -1,4 +1,4 @@
-"""`projection_layer`, forward plus backward, beside cvxpylayers with Moreau, qpax and optax.
+"""`projection_layer`, forward plus backward, beside cvxpylayers, qpax, pinet and optax.
 
 Each contender returns the projections, and the gradient of a fixed weighted sum of them in the
 points and in each row's right-hand side. Errors are the largest in any entry.
@@ -48,6 +48,30 @@ def qpax(data):
     return jax.vmap(on_row, (None, None, None, 0, 0))
 
 
+def pinet(data):
+    """With the fewest iterations, in steps of 50, that bring the errors within 1e-9."""
+    import pinet
+
+    rows, upper = jnp.asarray(data.G)[None], jnp.asarray(data.h)[None, :, None]
+    sides = jnp.asarray(data.f)[..., None]
+    layer = pinet.Project(
+        pinet.EqualityConstraint(jnp.asarray(data.E)[None], sides, method=None, var_b=True),
+        pinet.AffineInequalityConstraint(rows, jnp.full_like(upper, -jnp.inf), upper),
+    )
+
+    def project(iterations, E, G, h, y, f):
+        equalities = pinet.EqualityConstraintsSpecification(b=f[..., None])
+        instance = pinet.ProjectionInstance(x=y[..., None], eq=equalities)
+        return layer.call(instance, n_iter=iterations, n_iter_bwd=iterations // 2)[0].x[..., 0]
+
+    exact = polytope_answers(data, data.points)[0]
+    for iterations in range(50, 5000, 50):
+        found = project(iterations, *[None] * 3, jnp.asarray(data.points), jnp.asarray(data.f))
+        if np.abs(found - exact).max() <= 1e-9:
+            break
+    return functools.partial(project, iterations)
+
+
 def ours_on_simplex(data):
     return lambda y: js.projection_layer(js.Simplex(y.shape[1]), y)
 
@@ -83,11 +107,16 @@ def simplex_answers(ys, weights):
 
 
 WORKLOADS = {
-    "`layer`": (problems.layer, 256, [ours_on_polytope, moreau, qpax]),
+    "`layer`": (problems.layer, 256, [ours_on_polytope, moreau, qpax, pinet]),
     "`tall_layer`": (problems.tall_layer, 256, [ours_on_polytope, moreau, qpax]),
     "`logits`": (problems.logits, 1024, [ours_on_simplex, optax_on_simplex]),
 }
-LABELS = {moreau: "cvxpylayers with Moreau", qpax: "qpax", optax_on_simplex: "optax"}
+LABELS = {
+    moreau: "cvxpylayers with Moreau",
+    qpax: "qpax",
+    pinet: "pinet",
+    optax_on_simplex: "optax",
+}
 
 
 def run(name, contender, dtype=np.float64, times=1):

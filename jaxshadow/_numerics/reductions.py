@@ -19,7 +19,7 @@ _LONGEST_SUM = 2048
 def together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
     """The sum of each of `sums`, then the maximum of each of `maxima`. All have one shape."""
     arrays = (*sums, *maxima)
-    if arrays[0].size > _LONGEST_SUM:
+    if sums and arrays[0].size > _LONGEST_SUM:
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:

@@ -123,8 +123,8 @@ class _Bounds(NamedTuple):
 
 def _bounds_by_multipliers(answer: Answer) -> _Bounds:
     """At a solution, the multipliers bound the gap and the residual, to rounding."""
-    problem, scales, (z, held, multipliers, stationarity, *_) = answer
-    slack = problem.system.limits(held.sides) - problem.system.values(z)
+    problem, scales, (z, _, multipliers, stationarity, *_) = answer
+    slack = problem.system.limits(multipliers) - problem.system.values(z)
     gap = matmul(jnp.abs(multipliers), jnp.abs(slack)) + matmul(jnp.abs(stationarity), jnp.abs(z))
     return _Bounds(gap, max_norm(stationarity / scales.units))
 

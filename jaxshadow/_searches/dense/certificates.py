@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -98,7 +99,9 @@ def proves_empty(system: System, weights: Array, noises: Array) -> Array:
     limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
     noise = tolerances.rounding(dtype) * max_norm(weights)
     weights = jnp.where((jnp.abs(weights) > noise) & jnp.isfinite(limits), weights, 0)
-    columns = jnp.max(jnp.where(weights[:, None] != 0, jnp.abs(system.rows), 0), axis=0)
+    # A joint reduction needs no copy of the rows.
+    used = jnp.where(weights[:, None] != 0, system.rows, 0)
+    columns = jnp.maximum(*jax.vmap(lambda column: together(maxima=[column, -column]), 1)(used))
     remainder = matmul(weights, system.rows)
     remainder = jnp.where(jnp.abs(remainder) <= 4 * noise * columns, 0, remainder)
 

@@ -54,10 +54,13 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
     objective, reduction, dtype = problem.objective, problem.reduction, gradient.dtype
 
     def advance(last: _Conjugate) -> _Conjugate:
-        point, _ = working_set.solve(held, reduction.target(last.residual))
+        target = reduction.target(last.residual)
+        point, _ = working_set.solve(held, target)
         point, _ = reduction.restore(point, jnp.zeros(len(held.sides), dtype), None)
         square = -matmul(point, last.residual)
-        is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square)
+        # At a vertex, all that is left of the target is rounding, which leaves the face.
+        noise = tolerances.rounding(dtype) ** 2 * matmul(target, target)
+        is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square + noise)
         direction = point + divide(square, last.square) * last.direction
         image = objective.times(direction)
         curvature = matmul(direction, image)

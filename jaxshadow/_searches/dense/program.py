@@ -205,7 +205,7 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     stride = 1.0 if problem.is_linear is None else jnp.where(problem.is_linear, _stride(at), 1)
 
     search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
-    scales = reduction.scale(residuals.scales) + abs(reduction.offsets(limits.upper))
+    scales = reduction.scale(residuals.scales) + jnp.abs(reduction.offsets(limits.upper))
     rules = Rules(
         system.is_equality, scales, None, at.leniency.tolerance, at.leniency.is_strict, pivots
     )

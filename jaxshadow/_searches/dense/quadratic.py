@@ -129,10 +129,11 @@ def tangents(
     problem, scales, solution = answer
     touching = kinks.touching(problem, solution.held.sides, finite_or_zero(solution.x))
     held = kinks.adjoin(problem, solution.held, touching, solution.multipliers != 0)
+    sides = jnp.where(held.sides == 0, jnp.sign(solution.multipliers).astype(jnp.int8), held.sides)
 
     def conditions(objective: Objective, given: Constraints) -> tuple[Array, Array, Array]:
         objective, system = objective.in_units(scales.units), scales.apply(given)
-        misses = jnp.where(held.sides == 0, 0, system.limits(held.sides) - system.values(x))
+        misses = jnp.where(sides == 0, 0, system.limits(sides) - system.values(x))
         pull = -objective.gradient(x) - system.combine(multipliers)
         return pull, misses, objective.value(x) - inner(multipliers, misses)
 

@@ -57,10 +57,10 @@ class Reduction(Record):
         limits = self._in_metric(limits)
         return limits if self.elimination is None else limits / self.elimination.damping
 
-    def offsets(self, limits: Array) -> Array | float:
+    def offsets(self, limits: Array) -> Array:
         """What meeting the eliminated equalities' limits adds to each of the search's rows."""
         if self.elimination is None:
-            return 0.0
+            return jnp.zeros((), limits.dtype)
         equalities, overlaps, damping = self.elimination
         return matmul(overlaps, equalities.gather(self._in_metric(limits))) / damping
 

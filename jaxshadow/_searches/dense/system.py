@@ -6,6 +6,7 @@ All scales are powers of two, so that scaling rounds nothing.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +19,7 @@ from jaxshadow._numerics.algebra import (
     power_of_two,
 )
 from jaxshadow._numerics.record import Record, static
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, first_failure
 
 
@@ -122,10 +124,11 @@ def normalize(given: Constraints, units: Array | None = None) -> tuple[System, S
     """The system in these units, its scales, and a failure that needs no search to be seen."""
     units = jnp.ones_like(given.rows[0]) if units is None else units
     rows = given.rows * units[None, :]
-    # Two steps, lest the squares overflow.
-    largest = jnp.max(jnp.abs(rows), axis=1)
-    factors = 1 / power_of_two(largest)
-    factors /= 2 * power_of_two(jnp.sqrt(jnp.sum((rows * factors[:, None]) ** 2, axis=1)))
+    squares, largest = jax.vmap(lambda row: together([row**2], [jnp.abs(row)]))(rows)
+    # Where the squares leave the dtype's range, a bound on the norm will do.
+    is_in_range = (squares > tolerances.tiny(rows.dtype) * 2**24) & (squares < jnp.inf)
+    norms = jnp.where(is_in_range, jnp.sqrt(squares), largest * rows.shape[1] ** 0.5)
+    factors = 1 / (2 * power_of_two(norms))
     is_void = largest == 0
     if given.has_bounds:
         factors = jnp.concatenate([factors, 1 / units])
@@ -133,18 +136,15 @@ def normalize(given: Constraints, units: Array | None = None) -> tuple[System, S
 
     scales = Scales(units, factors)
     system = scales.apply(given)
-    is_impossible = (
-        (given.lower > given.upper) | (given.lower == jnp.inf) | (given.upper == -jnp.inf)
-    )
+    is_impossible = (given.lower == jnp.inf) | (given.upper == -jnp.inf)
+    is_impossible |= given.lower > given.upper
     status = first_failure(
         (~all_finite(largest), Status.NONFINITE),
         (jnp.any(is_impossible) | _breaks_a_zero_row(given, is_void), Status.INFEASIBLE),
     )
     is_idle = is_void | is_impossible
-    lower, upper = (
-        jnp.where(is_idle, -jnp.inf, system.lower),
-        jnp.where(is_idle, jnp.inf, system.upper),
-    )
+    lower = jnp.where(is_idle, -jnp.inf, system.lower)
+    upper = jnp.where(is_idle, jnp.inf, system.upper)
     return system._replace(lower=lower, upper=upper), scales, status
 
 
