@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
 from jaxshadow._numerics.reductions import together
 from jaxshadow._searches.dense.problem import Problem
@@ -76,7 +76,7 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     most = tolerances.gross(dtype) / tolerances.rounding(dtype) * slope * size
     forces *= jnp.where(strain > most, most / strain, 1)
     if not problem.is_euclidean:
-        floor = jnp.where(problem.columns > 0, floor, 0)
+        floor = jnp.where(problem.columns > 0, tolerances.gross(dtype) * floor, 0)
     noise = objective.value_noise(x, terms) + tolerances.epsilon(dtype) ** 2 * least * largest
     primal, dual = _worst(misses, scales), _worst(jnp.abs(stationarity), terms + forces + floor)
     return Residuals(multipliers, stationarity, values, scales, primal, dual, slope, noise)
@@ -89,30 +89,48 @@ def _worst(errors: Array, scales: Array) -> Array:
 
 
 def proves_empty(system: System, weights: Array, noises: Array) -> Array:
-    """Farkas's lemma: the rows' weighted sum vanishes, or bounds take it up, but not its limit.
+    """Whether these weights of the constraints do, with or without the slightest of them.
 
-    Each column must cancel to its own rounding, so the proof holds at any distance, in any units.
     `noises` are the errors that the limits may have.
     """
     count, dtype = len(system.rows), weights.dtype
     weights, noises = weights[:count], noises[:count]
     limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
-    noise = tolerances.rounding(dtype) * max_norm(weights)
-    weights = jnp.where((jnp.abs(weights) > noise) & jnp.isfinite(limits), weights, 0)
+
+    def without_those_below(share: Array) -> Array:
+        counts = (jnp.abs(weights) > share * max_norm(weights)) & jnp.isfinite(limits)
+        return _is_contradiction(
+            system, jnp.where(counts, weights, 0), finite_or_zero(limits), noises
+        )
+
+    shares = jnp.asarray([tolerances.rounding(dtype), tolerances.negligible(dtype)], dtype)
+    return jnp.any(
+        control.scan(lambda _, share: (None, without_those_below(share)), None, shares)[1]
+    )
+
+
+def _is_contradiction(system: System, weights: Array, limits: Array, noises: Array) -> Array:
+    """Farkas's lemma: the rows' weighted sum vanishes, or bounds take it up, but not its limit.
+
+    Each column must cancel to its own rounding, so the proof holds at any distance, in any units.
+    """
+    count, dtype, sizes = len(system.rows), weights.dtype, jnp.abs(weights)
     # A joint reduction needs no copy of the rows.
-    used = jnp.where(weights[:, None] != 0, system.rows, 0)
-    columns = jnp.maximum(*jax.vmap(lambda column: together(maxima=[column, -column]), 1)(used))
+    used = jnp.where(weights[:, None] != 0, jnp.abs(system.rows), 0)
+    entries, terms = jax.vmap(lambda column: together(maxima=[column, column * sizes]), 1)(used)
+    noise = jnp.minimum(
+        4 * tolerances.rounding(dtype) * jnp.max(sizes) * entries,
+        tolerances.negligible(dtype) * terms,
+    )
     remainder = matmul(weights, system.rows)
-    remainder = jnp.where(jnp.abs(remainder) <= 4 * noise * columns, 0, remainder)
+    remainder = jnp.where(jnp.abs(remainder) <= noise, 0, remainder)
 
     bounds = -jnp.inf * remainder
     if system.has_bounds:
         bounds = jnp.where(remainder > 0, system.lower[count:], system.upper[count:])
-    terms = jnp.concatenate(
-        [weights * finite_or_zero(limits), jnp.where(remainder == 0, 0, -remainder * bounds)]
-    )
+    terms = jnp.concatenate([weights * limits, jnp.where(remainder == 0, 0, -remainder * bounds)])
     margins = tolerances.negligible(dtype) * jnp.abs(terms) + jnp.pad(
-        jnp.abs(weights) * noises, (0, len(bounds))
+        sizes * noises, (0, len(bounds))
     )
     total, margin = together([terms], [margins])
     return total < -margin

@@ -55,11 +55,10 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
 
     def advance(last: _Conjugate) -> _Conjugate:
         target = reduction.target(last.residual)
-        point, _ = working_set.solve(held, target)
-        point, _ = reduction.restore(point, jnp.zeros(len(held.sides), dtype), None)
-        square = -matmul(point, last.residual)
+        point = reduction.along_equalities(working_set.solve(held, target)[0])
+        square, point = matmul(point, point), reduction.step(point)
         # At a vertex, all that is left of the target is rounding, which leaves the face.
-        noise = tolerances.rounding(dtype) ** 2 * matmul(target, target)
+        noise = (4 * tolerances.rounding(dtype)) ** 2 * matmul(target, target)
         is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square + noise)
         direction = point + divide(square, last.square) * last.direction
         image = objective.times(direction)
@@ -67,7 +66,9 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
         is_flat = curvature <= flatness(objective, direction)
         length = jnp.where(is_flat | is_solved, 0, square / curvature)
         # A flat direction that rounding has left over is worth less than the step so far.
-        is_ray = is_flat & (square > tolerances.half_precision(dtype) * last.first_square)
+        is_ray = (
+            is_flat & ~is_solved & (square > tolerances.half_precision(dtype) * last.first_square)
+        )
         return _Conjugate(
             step=jnp.where(is_ray, direction, last.step + length * direction),
             residual=last.residual + length * image,

@@ -49,7 +49,7 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     )
     noise = objective.curvature_noise(direction)
     is_flat = curvature <= noise
-    descends = slope < jnp.where(is_flat, -tolerances.epsilon(dtype) * terms, 0)
+    descends = slope < jnp.where(is_flat, -tolerances.rounding(dtype) * terms, 0)
 
     room = jnp.where(rates > 0, system.upper - at.values, at.values - system.lower)
     closes = jnp.abs(rates) > negligible * system._replace(rows=jnp.abs(system.rows)).values(speeds)
@@ -67,7 +67,6 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     is_open = descends & is_flat & (length >= horizon)
 
     is_ray = descends & (is_blocked == 0) & (objective.is_straight(direction, image) | is_concave)
-    is_ray &= slope < -tolerances.rounding(dtype) * terms
     length = jnp.where(descends & (latest > -jnp.inf) | descends & ~is_flat, length, 0)
     gain = jnp.where(descends, jnp.where(is_flat, jnp.inf, slope**2 / curvature / 2), 0)
     stationarity, values = at.stationarity + length * image, at.values + length * rates

@@ -40,9 +40,7 @@ def slide_to_vertex(system: System, reduction: Reduction, x: Array, held: Workin
 
     def slide(last: _Slide) -> _Slide:
         held = last.held
-        direction, _ = reduction.restore(
-            working_set.solve(held, generic)[0], jnp.zeros_like(system.lower), None
-        )
+        direction = reduction.along_equalities(working_set.solve(held, generic)[0])
         values, rates, speed = system.values(last.x), system.values(direction), max_norm(direction)
 
         # The nearest limit on the line, in either sense.

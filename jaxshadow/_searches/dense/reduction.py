@@ -75,9 +75,18 @@ class Reduction(Record):
             multipliers /= damping
             on_equalities = equalities.scatter(on_equalities - matmul(multipliers, overlaps))
             multipliers += jnp.pad(on_equalities, (0, len(multipliers) - len(on_equalities)))
-        if self.root is not None:
-            point = self.root * point if self.root.ndim == 1 else matmul(point, self.root)
-        return point, self._in_metric(multipliers)
+        return self.step(point), self._in_metric(multipliers)
+
+    def along_equalities(self, point: Array) -> Array:
+        """The part of one of the search's directions that keeps the eliminated equalities."""
+        if self.elimination is None:
+            return point
+        return working_set.solve(self.elimination.equalities, point)[0]
+
+    def step(self, point: Array) -> Array:
+        if self.root is None:
+            return point
+        return self.root * point if self.root.ndim == 1 else matmul(point, self.root)
 
     def guess(self, system: System, sides: Array | None = None) -> WorkingSet:
         """A working set to start from: the equalities, and the constraints on these sides."""

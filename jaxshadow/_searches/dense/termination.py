@@ -76,7 +76,8 @@ def judge(problem: Problem, before: Progress, now: Outcome, max_steps: Array | N
             line = line._replace(is_ray=line.is_ray | is_ray)
     else:
         # A small residual can hide a long way along a flat direction, which a line search reveals.
-        gain = jnp.where(_is_sharp(problem, residuals), 0, line.gain)
+        gain = jnp.where(before.is_stationary, line.gain, jnp.inf)
+        gain = jnp.where(_is_sharp(problem, residuals), 0, gain)
         line = line._replace(gain=jnp.where(is_stationary, gain, jnp.inf))
         is_optimal = line.gain <= residuals.value_noise
         is_near = residuals.primal <= tolerances.gross(dtype)
