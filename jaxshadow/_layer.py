@@ -19,7 +19,7 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, max_norm
 from jaxshadow._numerics.inputs import as_array
 from jaxshadow._numerics.sharding import automatic
-from jaxshadow._numerics.status import succeeded
+from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
 from jaxshadow._sets.stack import Stack
@@ -138,6 +138,14 @@ def _project_in(
     metric: Metric, prepared: AbstractPolytope, y: Array, is_spoiled: Array
 ) -> tuple[Array, Array]:
     is_spoiled, y = is_spoiled | ~all_finite(y), finite_or_zero(y)
+    if metric.entries.ndim == 1 and prepared._takes_any_lengths:
+        # Only ratios matter, and centering them keeps the search's sums from overflowing.
+        weights, frozen = metric.entries.reshape(y.shape), lax.stop_gradient(metric.entries)
+        lengths = 1 / (weights / (jnp.sqrt(jnp.min(frozen)) * jnp.sqrt(jnp.max(frozen))))
+        frozen_set, *arguments = lax.stop_gradient((prepared, y, lengths))
+        x, face, status = frozen_set._find_face_scaled(*arguments)
+        status = first_failure((is_spoiled | ~all_finite(x), Status.NONFINITE), (True, status))
+        return attach(prepared._onto_face_scaled(face, y, lengths), x, status), status
     y = control.vary_like(y, (metric, prepared))
     settings = Settings(tol=None, max_steps=_MAX_STEPS, history_length=0, progress=False)
     result = minimize(DistanceModel(metric, y), prepared, is_spoiled, y, ShadowCG(), settings)

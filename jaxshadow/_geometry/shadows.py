@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._geometry.projection import attach, prepare
@@ -42,12 +41,12 @@ def in_face_shadow(polytope: AbstractPolytope, x: Any, w: Any) -> Point:
 
 
 def _in_cone(polytope: AbstractPolytope, x: Array, v: Array) -> Landing:
-    direction, face, status = polytope.onto_cone(x, v, jnp.zeros((), x.dtype))
+    direction, face, status = polytope._cone_in_doubt(x, v)
     return direction, polytope._face_for_derivatives(face, x, direction), status
 
 
 def _in_face(polytope: AbstractPolytope, x: Array, v: Array) -> Landing:
-    face = polytope.face_at(x, jnp.zeros((), x.dtype))
+    face = polytope._face_in_doubt(x)
     return polytope.along_face(face, v), face, as_status(Status.SUCCESS)
 
 

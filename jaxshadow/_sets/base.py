@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import all_finite, inner, without_nans
+from jaxshadow._numerics.algebra import all_finite, inner, max_norm, without_nans
 from jaxshadow._numerics.inputs import as_array, kind_of
 from jaxshadow._numerics.record import Record
 from jaxshadow._searches.dense.system import Constraints
@@ -194,6 +194,58 @@ class AbstractPolytope(Record, abc.ABC):
         A search needs only the constraints that press on the point, which at a kink may be too few.
         """
         return face
+
+    def _land_center(self, center: Array) -> Landing | None:
+        """`find_face(center)`, if that needs no search, which would take long to compile."""
+        return None
+
+    def _refuge(self, start: Array) -> Array | None:
+        """Where to head from a default start at which the objective is not finite.
+
+        It is near the origin, but off a pole at 0. Only the sets that take any lengths are asked.
+        None means that no point is a better bet.
+        """
+        return None
+
+    def _cone_in_doubt(self, x: Array, v: Array) -> Landing:
+        """`onto_cone` at a point of unknown origin, which may have the error of a long sum."""
+        return self.onto_cone(x, v, self._doubt(x))
+
+    def _face_in_doubt(self, x: Array) -> Face:
+        return self.face_at(x, self._doubt(x))
+
+    def _doubt(self, x: Array) -> Array:
+        # The dense engine takes a slack of 0 to mean just this.
+        share = tolerances.accumulated(x.dtype) if self._dense_constraints is None else 0
+        return share * max_norm(x)
+
+    # Projections in the diagonal metric 1/lengths, where each entry has a step length of its own.
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        """Whether the set projects in every diagonal metric, and its faces never turn."""
+        return False
+
+    def _usable_lengths(self, lengths: Array) -> Array:
+        """Lengths, none above those given, that the methods below can take."""
+        return lengths if self._takes_any_lengths else jnp.full_like(lengths, jnp.min(lengths))
+
+    def _find_face_scaled(self, y: Array, lengths: Array, hint: Face | None = None) -> Landing:
+        return self.find_face(y, hint)
+
+    def _onto_face_scaled(self, face: Face, y: Array, lengths: Array) -> Array:
+        return self.onto_face(face, y)
+
+    def _along_face_scaled(self, face: Face, v: Array, lengths: Array) -> Array:
+        return self.along_face(face, v)
+
+    def _room_in_face(self, face: Face, x: Array, d: Array) -> Array:
+        """`room` for a direction along a face that holds `x`, however small its entries are."""
+        return self.room(x, d, jnp.zeros((), x.dtype))
+
+    def _crosses(self, face: Face, x: Array) -> Array:
+        """The entries of a point in a face's hull that have passed through 0 to another face."""
+        return jnp.zeros(x.shape, bool)
 
     # How users' points map to arrays. Only sets that are built from other sets override these.
 

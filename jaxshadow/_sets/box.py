@@ -86,6 +86,19 @@ class Box(AbstractPolytope):
         inside = jnp.where(has_low & has_high, low / 2 + high / 2, one_sided)
         return jnp.where((self.lower < 0) & (self.upper > 0), 0, inside)
 
+    def _refuge(self, start: Array) -> Array:
+        hair = tolerances.half_precision(start.dtype) * jnp.minimum(self.upper, 1)
+        return self.clip(jnp.where((start == 0) & (self.lower < 0), hair, 0))
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return True
+
+    def _find_face_scaled(self, y: Array, lengths: Array, hint: Array | None = None) -> Landing:
+        # A bound that is just met counts, or a step that stopped on it would be blocked again.
+        point, _, status = self.find_face(y)
+        return point, _sides(y <= self.lower, y >= self.upper), status
+
     def _active_bounds(self, x: Array, slack: Array) -> tuple[Array, Array]:
         """Which entries are at their lower bound, and which at their upper."""
         near = slack + tolerances.rounding(x.dtype) * self._magnitude(x)

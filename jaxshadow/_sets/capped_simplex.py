@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import count, max_norm, ratio_test
+from jaxshadow._numerics.algebra import count, divide, max_norm, ratio_test
 from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, known, require_nonnegative
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure
@@ -71,18 +71,13 @@ class CappedSimplex(AbstractPolytope):
         return jnp.where(self._is_empty(), jnp.nan, jnp.zeros_like(w).at[order].set(amounts))
 
     def find_face(self, y: Array, hint: CappedFace | None = None) -> Landing:
-        point, face = _shift_to_total(y, jnp.zeros_like(y), self._caps, self.total)
-        # Every level gives the projection for some total, so the right total proves the point.
-        is_off = self.excess(point, 2 * tolerances.accumulated(y.dtype)) > 0
-        status = first_failure((self._is_empty(), Status.INFEASIBLE), (is_off, Status.STALLED))
-        return point, face, status
+        return self._find_face_scaled(y, None)
 
     def onto_face(self, face: CappedFace, y: Array) -> Array:
-        entries = jnp.where(face.free, y, jnp.where(face.capped, self._caps, 0))
-        return spread_to_total(entries, face.free, self.total)
+        return self._onto_face_scaled(face, y, None)
 
     def along_face(self, face: CappedFace, v: Array) -> Array:
-        return spread_to_total(jnp.where(face.free, v, 0), face.free, 0.0)
+        return self._along_face_scaled(face, v, None)
 
     def face_at(self, x: Array, slack: Array) -> CappedFace:
         empty, capped = self._active_bounds(x, slack)
@@ -107,6 +102,33 @@ class CappedSimplex(AbstractPolytope):
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, 0, self._caps)
 
+    def _refuge(self, start: Array) -> Array:
+        caps = jnp.minimum(self._caps, self.total)
+        return caps * divide(self.total, jnp.sum(caps))
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return True
+
+    def _find_face_scaled(
+        self, y: Array, lengths: Array | None, hint: CappedFace | None = None
+    ) -> Landing:
+        point, face = _shift_to_total(y, jnp.zeros_like(y), self._caps, self.total, lengths)
+        # Every level gives the projection for some total, so the right total proves the point.
+        is_off = self.excess(point, 2 * tolerances.accumulated(y.dtype)) > 0
+        status = first_failure((self._is_empty(), Status.INFEASIBLE), (is_off, Status.STALLED))
+        return point, face, status
+
+    def _onto_face_scaled(self, face: CappedFace, y: Array, lengths: Array | None) -> Array:
+        entries = jnp.where(face.free, y, jnp.where(face.capped, self._caps, 0))
+        return spread_to_total(entries, face.free, self.total, lengths)
+
+    def _along_face_scaled(self, face: CappedFace, v: Array, lengths: Array | None) -> Array:
+        return spread_to_total(jnp.where(face.free, v, 0), face.free, 0.0, lengths)
+
+    def _room_in_face(self, face: CappedFace, x: Array, d: Array) -> Array:
+        return ratio_test(jnp.where(d > 0, self._caps - x, x), jnp.abs(d), 0)
+
     @property
     def _caps(self) -> Array:
         return jnp.broadcast_to(self.upper, self.shape)
@@ -128,21 +150,22 @@ class _Bracket(NamedTuple):
     shrinking: Array
 
 
-def _find_level(values: Array, lower: Array, upper: Array, total: Array) -> Array:
-    """The level at which clip(values − level, lower, upper) sums to `total`.
+def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: Array) -> Array:
+    """The level at which clip(values − rates·level, lower, upper) sums to `total`.
 
     Each pass takes the entries that a bracket on the level leaves undecided to be free, solves
     for the level, and moves one end of the bracket there. That decides at least one more entry.
     """
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        floored, capped = values - bracket.low <= lower, values - bracket.high >= upper
+        floored = values - rates * bracket.low <= lower
+        capped = values - rates * bracket.high >= upper
         floored, capped = floored & (lower > -jnp.inf), capped & (upper < jnp.inf)
         undecided = count(~floored & ~capped, values.dtype)
         entries = jnp.where(floored, lower, jnp.where(capped, upper, values))
-        level = (jnp.sum(entries) - total) / jnp.maximum(undecided, 1)
-        level = jnp.where(undecided > 0, level, bracket.level)
-        surplus = jnp.sum(jnp.clip(values - level, lower, upper)) - total
+        rate = jnp.sum(jnp.where(floored | capped, 0, rates)) if rates.ndim else undecided
+        level = divide(jnp.sum(entries) - total, rate, bracket.level)
+        surplus = jnp.sum(jnp.clip(values - rates * level, lower, upper)) - total
         return _Bracket(
             low=jnp.where(surplus > 0, level, bracket.low),
             high=jnp.where(surplus < 0, level, bracket.high),
@@ -163,18 +186,19 @@ class _Round(NamedTuple):
 
 
 def _shift_to_total(
-    values: Array, lower: Array, upper: Array, total: Array
+    values: Array, lower: Array, upper: Array, total: Array, lengths: Array | None = None
 ) -> tuple[Array, CappedFace]:
-    """Project onto {lower ≤ x ≤ upper, sum(x) = total}."""
+    """Project onto {lower ≤ x ≤ upper, sum(x) = total}, in the metric 1/lengths."""
+    rates = jnp.ones_like(total) if lengths is None else lengths
 
     # A level far larger than the answer carries too few digits, so what is left is shifted again.
     def shift(state: _Round) -> _Round:
-        level = _find_level(state.shifted, lower, upper, total)
-        shifted = state.shifted - level
+        fall = rates * _find_level(state.shifted, lower, upper, total, rates)
+        shifted = state.shifted - fall
         point = jnp.clip(shifted, lower, upper)
         error = jnp.abs(jnp.sum(point) - total)
         unbalanced = error > tolerances.rounding(values.dtype) * jnp.sum(jnp.abs(point))
-        return _Round(shifted, state.number + 1, unbalanced & (jnp.abs(level) > max_norm(point)))
+        return _Round(shifted, state.number + 1, unbalanced & (max_norm(fall) > max_norm(point)))
 
     shifted = control.while_loop(
         lambda state: state.blurred & (state.number < _MAX_ROUNDS),
@@ -185,7 +209,7 @@ def _shift_to_total(
     point = jnp.clip(shifted, lower, upper)
     inside = (shifted > lower) & (shifted < upper)
     # At a vertex, the entry nearest to moving takes up changes in the total and the caps.
-    nearest = jnp.argmin(jnp.where(lower < upper, jnp.abs(shifted - point), jnp.inf))
+    nearest = jnp.argmin(jnp.where(lower < upper, jnp.abs(shifted - point) / rates, jnp.inf))
     free = jnp.where(jnp.any(inside), inside, jnp.arange(values.size) == nearest)
-    point = jnp.clip(spread_to_total(point, inside, total), lower, upper)
+    point = jnp.clip(spread_to_total(point, inside, total, lengths), lower, upper)
     return point, CappedFace(free, (shifted >= upper) & (upper < jnp.inf))

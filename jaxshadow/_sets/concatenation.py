@@ -77,6 +77,42 @@ class Concatenation(AbstractPolytope):
         each = self._each(face, x) if direction is None else self._each(face, x, direction)
         return tuple(part._face_for_derivatives(*pieces) for part, *pieces in each)
 
+    def _cone_in_doubt(self, x: Array, v: Array) -> Landing:
+        return _join_landings(part._cone_in_doubt(*pieces) for part, *pieces in self._each(x, v))
+
+    def _face_in_doubt(self, x: Array) -> Face:
+        return tuple(part._face_in_doubt(piece) for part, piece in self._each(x))
+
+    def _refuge(self, start: Array) -> Array:
+        pairs = ((part._refuge(piece), piece) for part, piece in self._each(start))
+        return _join(piece if refuge is None else refuge for refuge, piece in pairs)
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return all(part._takes_any_lengths for part in self.parts)
+
+    def _usable_lengths(self, lengths: Array) -> Array:
+        return _join(part._usable_lengths(piece) for part, piece in self._each(lengths))
+
+    def _find_face_scaled(self, y: Array, lengths: Array, hint: Face | None = None) -> Landing:
+        each = self._each(y, lengths, (None,) * len(self.parts) if hint is None else hint)
+        return _join_landings(part._find_face_scaled(*pieces) for part, *pieces in each)
+
+    def _onto_face_scaled(self, face: Face, y: Array, lengths: Array) -> Array:
+        each = self._each(face, y, lengths)
+        return _join(part._onto_face_scaled(*pieces) for part, *pieces in each)
+
+    def _along_face_scaled(self, face: Face, v: Array, lengths: Array) -> Array:
+        each = self._each(face, v, lengths)
+        return _join(part._along_face_scaled(*pieces) for part, *pieces in each)
+
+    def _room_in_face(self, face: Face, x: Array, d: Array) -> Array:
+        each = self._each(face, x, d)
+        return jnp.min(jnp.stack([part._room_in_face(*pieces) for part, *pieces in each]))
+
+    def _crosses(self, face: Face, x: Array) -> Array:
+        return _join(part._crosses(*pieces) for part, *pieces in self._each(face, x))
+
     def _each(self, *arguments: Array | tuple[Face, ...]) -> Iterator[tuple[Any, ...]]:
         """Each part, with its share of each vector or face."""
         ends = np.cumsum([math.prod(part.shape) for part in self.parts])[:-1]

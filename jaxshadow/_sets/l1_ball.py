@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import count, divide, inner, max_norm
+from jaxshadow._numerics.algebra import count, divide, inner, max_norm, ratio_test
 from jaxshadow._numerics.inputs import as_scalar, as_size, require_nonnegative
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.reductions import together
@@ -55,12 +55,7 @@ class L1Ball(AbstractPolytope):
         return progress + self.radius * steepest, self.best_vertex(w)
 
     def find_face(self, y: Array, hint: BallFace | None = None) -> Landing:
-        guess = None if hint is None else hint.signs != 0
-        sizes, support = lower_to_total(jnp.abs(y), jnp.maximum(self.radius, 0), guess=guess)
-        inside = (jnp.sum(jnp.abs(y)) <= self.radius) & (self.radius > 0)
-        face = BallFace(inside, jnp.where(support, _signs(y), 0))
-        status = first_failure((self.radius < 0, Status.INFEASIBLE))
-        return jnp.where(inside, y, _with_signs(sizes, face.signs)), face, status
+        return self._find_face_scaled(y, None, hint)
 
     def onto_face(self, face: BallFace, y: Array) -> Array:
         return _onto(face, y, self.radius)
@@ -107,6 +102,45 @@ class L1Ball(AbstractPolytope):
     def excess(self, x: Array, forgive: float) -> Array:
         return jnp.maximum(jnp.sum(jnp.abs(x)) - self.radius * (1 + forgive), 0)
 
+    def _land_center(self, center: Array) -> Landing:
+        face = BallFace(self.radius > 0, _signs(center))
+        return center, face, first_failure((self.radius < 0, Status.INFEASIBLE))
+
+    def _refuge(self, start: Array) -> Array:
+        return start + tolerances.half_precision(start.dtype) * jnp.clip(self.radius / self.n, 0, 1)
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return True
+
+    def _find_face_scaled(
+        self, y: Array, lengths: Array | None, hint: BallFace | None = None
+    ) -> Landing:
+        guess = None if hint is None else hint.signs != 0
+        radius = jnp.maximum(self.radius, 0)
+        sizes, support = lower_to_total(jnp.abs(y), radius, guess=guess, lengths=lengths)
+        limit = self.radius
+        if lengths is not None:
+            # Entries too small to change the norm must not decide which side y is on.
+            limit, support = limit * (1 - tolerances.rounding(y.dtype)), support & (y != 0)
+        inside = (jnp.sum(jnp.abs(y)) <= limit) & (self.radius > 0)
+        face = BallFace(inside, jnp.where(support, _signs(y), 0))
+        status = first_failure((self.radius < 0, Status.INFEASIBLE))
+        return jnp.where(inside, y, _with_signs(sizes, face.signs)), face, status
+
+    def _onto_face_scaled(self, face: BallFace, y: Array, lengths: Array) -> Array:
+        return _onto(face, y, self.radius, lengths)
+
+    def _along_face_scaled(self, face: BallFace, v: Array, lengths: Array) -> Array:
+        return _onto(face, v, 0.0, lengths)
+
+    def _room_in_face(self, face: BallFace, x: Array, d: Array) -> Array:
+        across = self.room(x, jnp.where(face.whole, d, 0), jnp.zeros((), x.dtype))
+        return jnp.where(face.whole, across, ratio_test(face.signs * x, -face.signs * d, 0))
+
+    def _crosses(self, face: BallFace, x: Array) -> Array:
+        return ~face.whole & (face.signs * x < 0)
+
 
 def _signs(values: Array) -> Array:
     return jnp.where(values < 0, -1, jnp.ones_like(values))
@@ -117,6 +151,6 @@ def _with_signs(sizes: Array, signs: Array) -> Array:
     return jnp.where(sizes == 0, 0, signs * sizes)
 
 
-def _onto(face: BallFace, y: Array, radius: Array | float) -> Array:
-    sizes = spread_to_total(face.signs * y, face.signs != 0, radius)
+def _onto(face: BallFace, y: Array, radius: Array | float, lengths: Array | None = None) -> Array:
+    sizes = spread_to_total(face.signs * y, face.signs != 0, radius, lengths)
     return jnp.where(face.whole, y, face.signs * sizes)

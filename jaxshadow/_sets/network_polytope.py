@@ -74,6 +74,10 @@ class NetworkPolytope(AbstractPolytope):
     def clip(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
 
+    def _smooth_demand(self, dtype: DTypeLike) -> Array:
+        """`_demand`, with the derivatives that `onto_face` gives it."""
+        return self._demand(dtype)
+
     def _support_at(self, x: Array, slack: Array) -> Array:
         return self._graph.prune(x > slack + tolerances.rounding(x.dtype) * max_norm(x))
 

@@ -52,14 +52,13 @@ class Simplex(AbstractPolytope):
         return jnp.sum(x * (w - jnp.min(w))), self.best_vertex(w)
 
     def find_face(self, y: Array, hint: Array | None = None) -> Landing:
-        point, support = lower_to_total(y, jnp.maximum(self.radius, 0), guess=hint)
-        return point, support, first_failure((self.radius < 0, Status.INFEASIBLE))
+        return self._find_face_scaled(y, None, hint)
 
     def onto_face(self, face: Array, y: Array) -> Array:
-        return spread_to_total(jnp.where(face, y, 0), face, self.radius)
+        return self._onto_face_scaled(face, y, None)
 
     def along_face(self, face: Array, v: Array) -> Array:
-        return spread_to_total(jnp.where(face, v, 0), face, 0.0)
+        return self._along_face_scaled(face, v, None)
 
     def face_at(self, x: Array, slack: Array) -> Array:
         return x > slack + tolerances.rounding(x.dtype) * max_norm(x)
@@ -79,3 +78,26 @@ class Simplex(AbstractPolytope):
 
     def clip(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
+
+    def _land_center(self, center: Array) -> Landing:
+        point = center + jnp.maximum(self.radius, 0) / self.n
+        return point, point >= 0, first_failure((self.radius < 0, Status.INFEASIBLE))
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return True
+
+    def _find_face_scaled(
+        self, y: Array, lengths: Array | None, hint: Array | None = None
+    ) -> Landing:
+        point, support = lower_to_total(y, jnp.maximum(self.radius, 0), guess=hint, lengths=lengths)
+        return point, support, first_failure((self.radius < 0, Status.INFEASIBLE))
+
+    def _onto_face_scaled(self, face: Array, y: Array, lengths: Array | None) -> Array:
+        return spread_to_total(jnp.where(face, y, 0), face, self.radius, lengths)
+
+    def _along_face_scaled(self, face: Array, v: Array, lengths: Array | None) -> Array:
+        return spread_to_total(jnp.where(face, v, 0), face, 0.0, lengths)
+
+    def _room_in_face(self, face: Array, x: Array, d: Array) -> Array:
+        return ratio_test(x, -d, 0)

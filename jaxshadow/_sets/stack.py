@@ -86,6 +86,43 @@ class Stack(AbstractPolytope):
     def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
         return jax.vmap(self.polytope._face_for_derivatives)(face, x, direction)
 
+    def _cone_in_doubt(self, x: Array, v: Array) -> Landing:
+        direction, face, statuses = jax.vmap(self.polytope._cone_in_doubt)(x, v)
+        return direction, face, jnp.max(statuses)
+
+    def _face_in_doubt(self, x: Array) -> Face:
+        return jax.vmap(self.polytope._face_in_doubt)(x)
+
+    def _land_center(self, center: Array) -> Landing | None:
+        found = jax.vmap(self.polytope._land_center)(center)
+        return None if found is None else (found[0], found[1], jnp.max(found[2]))
+
+    def _refuge(self, start: Array) -> Array | None:
+        return jax.vmap(self.polytope._refuge)(start)
+
+    @property
+    def _takes_any_lengths(self) -> bool:
+        return self.polytope._takes_any_lengths
+
+    def _usable_lengths(self, lengths: Array) -> Array:
+        return jax.vmap(self.polytope._usable_lengths)(lengths)
+
+    def _find_face_scaled(self, y: Array, lengths: Array, hint: Face | None = None) -> Landing:
+        point, face, statuses = jax.vmap(self.polytope._find_face_scaled)(y, lengths, hint)
+        return point, face, jnp.max(statuses)
+
+    def _onto_face_scaled(self, face: Face, y: Array, lengths: Array) -> Array:
+        return jax.vmap(self.polytope._onto_face_scaled)(face, y, lengths)
+
+    def _along_face_scaled(self, face: Face, v: Array, lengths: Array) -> Array:
+        return jax.vmap(self.polytope._along_face_scaled)(face, v, lengths)
+
+    def _room_in_face(self, face: Face, x: Array, d: Array) -> Array:
+        return jnp.min(jax.vmap(self.polytope._room_in_face)(face, x, d))
+
+    def _crosses(self, face: Face, x: Array) -> Array:
+        return jax.vmap(self.polytope._crosses)(face, x)
+
     # The inner set may be a Product, whose points are pytrees.
 
     def _as_point(self, value: Any, name: str) -> Point:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero
+from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, with_value
 from jaxshadow._numerics.inputs import (
     as_floats,
     as_size,
@@ -103,6 +103,10 @@ class Transport(_Plans):
         rows, columns, status = self._marginals(dtype)
         given = _as_demand(self.row_sums, self.column_sums)
         return jnp.where(succeeded(status), _as_demand(rows, columns), given)
+
+    def _smooth_demand(self, dtype: DTypeLike) -> Array:
+        given = finite_or_zero(_as_demand(self.row_sums, self.column_sums))
+        return with_value(given - jnp.mean(given), self._demand(dtype))
 
     def _marginals(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         rows, columns = finite_or_zero(self.row_sums), finite_or_zero(self.column_sums)
