@@ -138,7 +138,7 @@ def test_rows_that_fail_in_a_metric(gradient, dtype):
 
 
 def test_a_row_that_does_not_converge_is_nan_and_adds_nothing(monkeypatch):
-    monkeypatch.setattr(_layer, "_MAX_STEPS", 1)
+    monkeypatch.setattr(_layer, "_MAX_STEPS", 0)
     metric = random_metric(np.random.default_rng(3), 7, 1e3)
     ys = np.array([np.linspace(-0.1, 0.3, 7), np.full(7, 1 / 7)])
 

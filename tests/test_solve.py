@@ -79,7 +79,7 @@ def test_certificate_is_that_of_the_returned_point(solver, dtype):
 
     for max_steps, status in [
         (10_000, Status.SUCCESS),
-        (2, Status.MAX_STEPS),
+        (2, Status.SUCCESS if solver is SOLVERS[0] else Status.MAX_STEPS),
         (0, Status.MAX_STEPS),
     ]:
         result = run(Q, c, tol, max_steps)
@@ -141,11 +141,12 @@ def test_video_reaches_its_known_value():
 
 
 def test_history_warm_start_and_best_point():
-    (Q,), (c,), _ = planted_batch(1, 30, 1e3)
+    n = 120  # Too many variables for Newton steps, which would leave no history to speak of.
+    (Q,), (c,), _ = planted_batch(1, n, 1e3)
     run = functools.partial(
-        js.solve, js.Quadratic(Q, c), js.Simplex(30), history=True, max_steps=400
+        js.solve, js.Quadratic(Q, c), js.Simplex(n), history=True, max_steps=400
     )
-    result = run(np.eye(30)[0]).raise_on_failure()
+    result = run(np.eye(n)[0]).raise_on_failure()
     value, gap, counts = result.history
     assert value.shape == gap.shape == counts.gradients.shape == (401,)
     assert_allclose(value[0], Q[0, 0] / 2 + c[0])
@@ -159,7 +160,7 @@ def test_history_warm_start_and_best_point():
     # The default solver is not monotone, but a solve that is cut short returns its best point.
     rise = 1 + int(np.argmax(np.diff(value) > 1e-3))
     assert value[rise] > value[rise - 1]
-    cut = js.solve(js.Quadratic(Q, c), js.Simplex(30), np.eye(30)[0], max_steps=rise)
+    cut = js.solve(js.Quadratic(Q, c), js.Simplex(n), np.eye(n)[0], max_steps=rise)
     assert int(cut.status) == Status.MAX_STEPS
     assert_allclose(cut.value, value[:rise].min())
 
@@ -223,7 +224,7 @@ def test_result_dtype():
 def test_progress_bar_summary_and_raising(capfd):
     (Q,), (c,), _ = planted_batch(1, 6, 10)
     run = jax.jit(lambda n: js.solve(js.Quadratic(Q, c), js.Simplex(6), max_steps=n, progress=True))
-    solved, cut = run(100), run(1)
+    solved, cut = run(100), run(0)
     jax.effects_barrier()
     lines = capfd.readouterr().err.split("\n")
     assert f"[{'#' * 24}] step {solved.steps} " in lines[0] and lines[0].endswith("SUCCESS")

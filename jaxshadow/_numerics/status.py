@@ -50,8 +50,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped before the tolerance was met. Either tol is below what this dtype can "
-        "resolve (loosen it, or use float64 with jax_enable_x64), or the problem is badly scaled "
-        "or not smooth."
+        "resolve (loosen it, or use float64 with jax_enable_x64), or the objective is not smooth, "
+        "or the problem is too ill-conditioned for this solver."
     ),
     Status.BUFFER_FULL: (
         "The curve has more breakpoints than its buffer holds. Raise max_breakpoints."

@@ -5,19 +5,22 @@ if it lies enough below the worst of the last few values. Otherwise it searches 
 that point, which gives the decrease of a projected gradient step. Where no curvature shows, λ
 grows until the jump is to the curve's end, the Frank-Wolfe vertex. Once the face has settled,
 conjugate gradients work inside it, until a constraint blocks or most of the shadow leaves it.
+
+All of this is in a diagonal metric, which the driver measures from time to time.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, select
 from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._solve.gradient_step import chord_to_projection, natural_length
-from jaxshadow._solve.line_search import Line, Move, chord, ray, search
+from jaxshadow._solve.line_search import NEARLY, Line, Move, chord, ray, search
 from jaxshadow._solve.models import Sample, SecondOrderModel
 from jaxshadow._solve.result import tally
 from jaxshadow._solve.solver import Position, Problem, Step
@@ -27,13 +30,20 @@ _SETTLING = 3  # Jumps within one face before conjugate gradients start.
 _IN_FACE = 0.1  # The squared share of a jump that may leave the face, for it to count as settled.
 _GROWTH = 100  # Of λ, where no curvature shows.
 _CONJUGACY = 0.1  # The share of the slope that a line search within a face may leave.
+_STALE = 16  # The spread by which a measured metric must differ from the one in use to replace it.
 
 
 class Memory(NamedTuple):
     length: Array
     """The next λ."""
+    ratios: Array
+    """Each variable's step length, as a multiple of λ."""
     heights: Array
     """How far recent values lie above the present one."""
+    height: Array
+    """How far the present value lies above the best."""
+    astray: Array
+    """The number of steps since the best."""
     settled: Array
     """The number of steps since the face last changed."""
     direction: Array
@@ -47,7 +57,10 @@ def init(problem: Problem, lipschitz: Array | None) -> Memory:
     start = problem.start
     return Memory(
         length=natural_length(start) if lipschitz is None else 1 / lipschitz,
+        ratios=jnp.ones_like(start.x),
         heights=jnp.zeros(_WINDOW, start.x.dtype),
+        height=jnp.zeros_like(start.value),
+        astray=jnp.int32(0),
         settled=jnp.int32(0),
         direction=jnp.zeros_like(start.x),
         reduced=jnp.zeros_like(start.x),
@@ -55,20 +68,34 @@ def init(problem: Problem, lipschitz: Array | None) -> Memory:
     )
 
 
+def rescale(memory: Memory, lengths: Array) -> tuple[Memory, Array]:
+    """Start afresh with these step lengths, unless those in use are about as good."""
+    change = jnp.log(lengths) - jnp.log(memory.ratios)
+    is_stale = jnp.add(*together(maxima=[change, -change])) > math.log(_STALE)
+    fresh = memory._replace(
+        length=jnp.ones_like(memory.length),
+        ratios=lengths,
+        heights=jnp.zeros_like(memory.heights),
+        settled=jnp.int32(0),
+        direction=jnp.zeros_like(lengths),
+    )
+    return select(is_stale, fresh, memory), is_stale
+
+
 def step(problem: Problem, position: Position, memory: Memory) -> Step:
-    here, polytope = position.sample, problem.polytope
+    here, polytope, ratios = position.sample, problem.polytope, memory.ratios
     aim, is_jump = _aim(problem, here, memory)
-    target, face, landed = polytope.find_face(finite_or_zero(aim), position.face)
+    target, face, landed = polytope._find_face_scaled(finite_or_zero(aim), ratios, position.face)
     target, face = select(succeeded(landed), (target, face), (here.x, position.face))
-    line = chord_to_projection(here, target, memory.length)
+    line = chord_to_projection(here, target, memory.length, ratios)
     if is_jump is not True:
         line = line._replace(slope=jnp.where(is_jump, line.slope, chord(here, target).slope))
 
     velocity = line.direction / memory.length
-    reduced = polytope.along_face(position.face, here.gradient)
+    reduced = polytope._along_face_scaled(position.face, ratios * here.gradient, ratios)
     within, squared_speed, departure, speed, steepness = together(
-        [reduced**2, velocity**2, (velocity + reduced) ** 2],
-        [jnp.abs(velocity), jnp.abs(here.gradient)],
+        [v / ratios * v for v in (reduced, velocity, velocity + reduced)],
+        [jnp.abs(velocity) * lax.rsqrt(ratios), jnp.abs(ratios * here.gradient)],
     )
     stays = jnp.where(
         memory.settled > _SETTLING, squared_speed <= 2 * within, departure <= _IN_FACE * within
@@ -78,18 +105,26 @@ def step(problem: Problem, position: Position, memory: Memory) -> Step:
     line = control.cond(
         in_face, lambda: _conjugate_line(problem, position, memory, reduced), lambda: line
     )
+    # Beside a pole, jumps can wander for good. They then have to descend, back to the best.
+    noise = jnp.abs(here.value) + jnp.abs(problem.start.value - here.value)
+    noise *= tolerances.accumulated(noise.dtype)
+    is_lost = (memory.astray > 2 * _WINDOW) & (memory.height > noise)
     move = search(
         problem,
         line,
         jnp.where(in_face, memory.length, 1),
         precision=_CONJUGACY,
-        allowance=jnp.where(in_face, -jnp.inf, jnp.max(memory.heights)),
+        allowance=jnp.where(in_face | is_lost, -jnp.inf, jnp.max(memory.heights)),
+        nears_poles=True,
     )
 
-    interrupted = in_face & ((move.length == line.limit) | (move.length == 0))
+    interrupted = in_face & ((move.length >= NEARLY * line.limit) | (move.length == 0))
     following = Memory(
         length=_next_length(memory, line, move, in_face & ~interrupted, landed, steepness),
+        ratios=ratios,
         heights=jnp.concatenate([jnp.zeros(1, within.dtype), memory.heights[:-1] - move.change]),
+        height=jnp.maximum(memory.height + move.change, 0),
+        astray=jnp.where(memory.height + move.change > 0, memory.astray + 1, 0),
         settled=jnp.where(stays & ~interrupted, memory.settled + 1, 0),
         direction=jnp.where(in_face, line.direction, 0),
         reduced=reduced,
@@ -105,12 +140,17 @@ def step(problem: Problem, position: Position, memory: Memory) -> Step:
         slope=jnp.where(is_jump & succeeded(landed), speed, jnp.inf),
         counts=counts,
         status=first_failure((move.is_unbounded, Status.UNBOUNDED)),
+        is_progress=is_lost & (move.change < -noise),
     )
 
 
 def _aim(problem: Problem, here: Sample, memory: Memory) -> tuple[Array, Array | bool]:
     """The point to project, and whether it is the jump. The first may be a direct method's."""
-    jump, polytope, model = here.x - memory.length * here.gradient, problem.polytope, problem.model
+    jump, polytope, model = (
+        here.x - memory.length * memory.ratios * here.gradient,
+        problem.polytope,
+        problem.model,
+    )
     is_direct = isinstance(model, SecondOrderModel) and polytope.solves_quadratics
     hessian = model.dense_hessian() if is_direct else None  # type: ignore[attr-defined]
     if hessian is None:
@@ -126,21 +166,25 @@ def _aim(problem: Problem, here: Sample, memory: Memory) -> tuple[Array, Array |
 def _conjugate_line(problem: Problem, position: Position, memory: Memory, reduced: Array) -> Line:
     """The next direction within the face, by Polak and Ribière's rule."""
     here, polytope = position.sample, problem.polytope
+    dual, earlier = reduced / memory.ratios, memory.reduced / memory.ratios
     within, overlap, before, uphill = together(
-        [reduced**2, reduced * memory.reduced, memory.reduced**2, reduced * memory.direction]
+        [dual * reduced, dual * memory.reduced, earlier * memory.reduced, dual * memory.direction]
     )
     weight = jnp.maximum(divide(within - overlap, before), 0)
     weight = jnp.where(weight * uphill < within / 2, weight, 0)
     # Projecting again removes what rounding left of the gradient's part across the face.
-    direction = polytope.along_face(position.face, weight * memory.direction - reduced)
-    limit = polytope.room(here.x, direction, jnp.zeros_like(weight))
+    direction = weight * memory.direction - reduced
+    direction = polytope._along_face_scaled(position.face, direction, memory.ratios)
+    limit = polytope._room_in_face(position.face, here.x, direction)
     return ray(problem, here, direction, limit)._replace(slope=weight * uphill - within)
 
 
 def _next_length(
     memory: Memory, line: Line, move: Move, is_conjugate: Array, landed: Array, steepness: Array
 ) -> Array:
-    spectral = jnp.where(move.curvature > 0, divide(1.0, move.curvature), _GROWTH * memory.length)
+    squared = jnp.sum(line.direction / memory.ratios * line.direction)
+    spectral = divide(squared, move.curvature)
+    spectral = jnp.where(move.curvature > 0, spectral, _GROWTH * memory.length)
     refused = ~succeeded(landed) | ((move.length == 0) & (line.slope < 0) & (move.curvature <= 0))
     length = jnp.where(is_conjugate, move.length, spectral)
     length = jnp.where(refused, memory.length / _GROWTH, length)

@@ -2,6 +2,7 @@
 
 The solution is a fixed point of x ↦ onto_face(x − λ·gradient(x)). Across the face it moves with
 the face; within it, by one linear solve with the Hessian. The steps that found it play no part.
+All of this is in units that equilibrate the Hessian, so the user's units play no part either.
 """
 
 import functools
@@ -12,14 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxshadow._geometry.projection import land
 from jaxshadow._linalg.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm, norm, probe
 from jaxshadow._numerics.functions import Closed
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
+from jaxshadow._sets.polytope import Polytope
+from jaxshadow._solve.curvature import hessian_product
 from jaxshadow._solve.models import Model
+from jaxshadow._solve.units import choose_units, in_units
 
 Pair = tuple[Array, Array]
 Data = tuple[Model, AbstractPolytope]
@@ -50,9 +53,10 @@ def _near_face(data: Data, outcome: Outcome) -> Pair:
 @functools.partial(_near_face.defjvp, symbolic_zeros=True)
 def _near_face_jvp(primals: tuple[Data, Outcome], tangents: Any) -> tuple[Pair, Pair]:
     data, (x, value, hint, status) = primals[0], lax.stop_gradient(primals[1])
-    face, length, landed = _final_face(*lax.stop_gradient(data), finite_or_zero(x), hint)
+    face, units, length, landed = _final_face(*lax.stop_gradient(data), finite_or_zero(x), hint)
     has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
-    solution = _Solution(x, value, face, length, has_answer, succeeded(status) & succeeded(landed))
+    is_sound = succeeded(status) & succeeded(landed)
+    solution = _Solution(x, value, face, units, length, has_answer, is_sound)
     return _on_face_jvp((data, solution), tangents)
 
 
@@ -60,6 +64,7 @@ class _Solution(NamedTuple):
     x: Array
     value: Array
     face: Face
+    units: Array
     length: Array
     has_answer: Array
     is_sound: Array
@@ -73,7 +78,7 @@ def _on_face(data: Data, solution: _Solution) -> Pair:
 
 @functools.partial(_on_face.defjvp, symbolic_zeros=True)
 def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, Pair]:
-    (model, polytope), (_, _, face, length, has_answer, is_sound) = primals
+    (model, _), (_, _, face, units, length, has_answer, is_sound) = primals
     x, value = _on_face(*primals)
     point = finite_or_zero(x)
 
@@ -85,18 +90,22 @@ def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, 
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def optimality(changed: dict[int, Array]) -> tuple[Pair, Array]:
+    def optimality(changed: dict[int, Array]) -> tuple[Pair, tuple[Array, Any]]:
         model, polytope = jax.tree.unflatten(
             structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
         )
         value, gradient = jax.value_and_grad(model.value)(point)
-        return (polytope.onto_face(face, point - length * gradient), value), gradient
+        view, gradient = in_units(model, polytope, units), (units * gradient).ravel()
+        image = view.onto_face(face, (point / units).ravel() - length * gradient)
+        return (image, value), (gradient, view)
 
-    _, (shift, value_shift), gradient = jax.jvp(
+    _, (shift, value_shift), (gradient, view) = jax.jvp(
         optimality, ({index: leaves[index] for index in moving},), (moving,), has_aux=True
     )
-    hessian_times = _hessian_at(model, point)
-    along = functools.partial(polytope.along_face, face)
+    product, along = _hessian_at(model, point), functools.partial(view.along_face, face)
+
+    def hessian_times(v: Array) -> Array:
+        return (units * product(units * v.reshape(x.shape))).ravel()
 
     # The gradient is normal to the face, so the value needs no solve, and has a derivative even
     # where the solution is not unique.
@@ -113,26 +122,40 @@ def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, 
         total += lax.psum(term, tuple(control.varying_axes(term) - control.varying_axes(x)))
     x_shift, value_shift = (
         jnp.where(has_answer, _spoil_unless(is_sound, tangent, total), 0)
-        for tangent in (across + within, value_shift)
+        for tangent in (units * (across + within).reshape(x.shape), value_shift)
     )
     return (x, value), (x_shift, value_shift)
 
 
 def _final_face(
     model: Model, polytope: AbstractPolytope, x: Array, hint: Face
-) -> tuple[Face, Array, Array]:
-    """The face that the gradient presses x against, a λ in the problem's units, and a status."""
+) -> tuple[Face, Array, Array, Array]:
+    """The face that the gradient presses x against, the units, a λ in them, and a status."""
+    sample = jax.tree.map(finite_or_zero, model.sample(x))
+    units = choose_units(model, polytope, sample)
+    if polytope._takes_any_lengths:
+        aim = finite_or_zero(x - units**2 * sample.gradient)
+        _, face, status = polytope._find_face_scaled(aim, units**2, hint)
+        return face, units, jnp.ones_like(sample.value), status
+
     test = control.vary_like(probe(x), x)
-    gradient, image = map(finite_or_zero, jax.jvp(jax.grad(model.value), (x,), (test,)))
-    size = jnp.where(max_norm(x) > 0, max_norm(x), 1)
+    image = units * finite_or_zero(hessian_product(model, polytope, x)(units * test))
+    point, gradient = x / units, units * sample.gradient
+    size = jnp.where(max_norm(point) > 0, max_norm(point), 1)
     length = divide(1.0, jnp.maximum(norm(image) / norm(test), max_norm(gradient) / size), 1)
+    view, back = in_units(model, polytope, units), units
+    if isinstance(view, Polytope):
+        polytope, point, gradient, hint = view, point.ravel(), gradient.ravel(), None
+        back = jnp.ones_like(point)
     # One stiff direction makes λ so short that rounding would hide the other multipliers. The part
     # of the gradient that constraints hold does not move the projection, so it can be magnified.
-    shadow, _, status = polytope.onto_cone(x, -gradient, jnp.zeros_like(size))
+    _, cone, status = polytope.onto_cone(back * point, -back * gradient, jnp.zeros_like(size))
+    shadow = polytope._along_face_scaled(cone, -back * gradient, back**2) / back
     shadow = jnp.where(succeeded(status), shadow, -gradient)
     normal = divide(-gradient - shadow, max_norm(gradient))
-    point, face, status = land(polytope, x + length * shadow + size * normal, hint=hint)
-    return polytope._face_for_derivatives(face, point), length, status
+    aim = finite_or_zero(back * (point + length * shadow + size * normal))
+    point, face, status = polytope._find_face_scaled(aim, back**2, hint)
+    return polytope._face_for_derivatives(face, point), units, length, status
 
 
 def _hessian_at(model: Model, x: Array) -> Linear:

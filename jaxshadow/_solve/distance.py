@@ -11,7 +11,6 @@ from jaxshadow._linalg.cholesky import cholesky
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul
 from jaxshadow._numerics.record import Record
-from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
 from jaxshadow._solve.models import Bend, Sample, SecondOrderModel
 
@@ -59,12 +58,15 @@ class DistanceModel(SecondOrderModel):
 
     def bend(self, direction: Array) -> Bend:
         product = self.metric.times(direction)
-        curvature, squared_length = together([direction * product, direction**2])
-        return Bend(product, curvature, squared_length, jnp.asarray(False))
+        return Bend(product, inner(direction, product))
 
     def dense_hessian(self) -> Array:
         entries = self.metric.entries
         return jnp.diag(entries) if entries.ndim == 1 else entries
+
+    def diagonal(self) -> Array:
+        entries = self.metric.entries
+        return entries if entries.ndim == 1 else jnp.diagonal(entries)
 
 
 def _flattened(given: Any, layout: Layout) -> Array:

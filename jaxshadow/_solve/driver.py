@@ -5,6 +5,7 @@ else the fall in the solver's own slope by the factor that the last certificate 
 the sign is lost in rounding, certificates also come at widening intervals.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jaxshadow._numerics.algebra import max_norm, select
 from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.base import Face
-from jaxshadow._solve import certificate
-from jaxshadow._solve.models import SecondOrderModel
+from jaxshadow._solve import certificate, curvature
+from jaxshadow._solve.models import Sample, SecondOrderModel
 from jaxshadow._solve.progress import ProgressBar
 from jaxshadow._solve.result import tally
 from jaxshadow._solve.solver import AbstractSolver, Position, Problem, Step
@@ -39,13 +40,10 @@ class Settings(NamedTuple):
 class Records(NamedTuple):
     """The best that a solve has seen."""
 
-    x: Array
-    value: Array
+    sample: Sample
     slope: Array
     step: Array
     """When a record was last beaten by more than rounding."""
-    gradient: Array
-    """The largest, in the max norm."""
 
 
 class Log(NamedTuple):
@@ -68,6 +66,10 @@ class Run(NamedTuple):
     """The slope just after the last certificate; 0 until it is known."""
     certified: Array
     """The step of the last certificate."""
+    interval: Array
+    """The most steps that may pass before the next."""
+    measured: certificate.Measurement
+    first_energy: Array
     calm: Array
     """The number of steps in a row that hardly moved the point."""
     status: Array
@@ -87,21 +89,21 @@ class Driver:
         self.tracks_gap = self.uses_gap or settings.history_length > 0
         self.bar = ProgressBar() if settings.progress else None
 
-    def run(self, face: Face, status: Array) -> Run:
-        """Solve from the problem's start, which lies on `face` unless `status` is a failure."""
-
+    def loop(self, run: Run) -> Run:
         def stage(run: Run) -> Run:
             return self._certify(control.while_loop(lambda run: ~run.is_due, self._step, run))
 
-        run = control.while_loop(lambda run: ~run.is_done, stage, self._start(face, status))
-        if self.settings.tol is None and not self.tracks_gap:
-            run = self._with_gap(run, counted=True)
+        return control.while_loop(lambda run: ~run.is_done, stage, run)
+
+    def finish(self, run: Run) -> Run:
+        if self.settings.tol is None:
+            run = run._replace(residual=certificate.residual(self.problem.polytope, run.position))
         if self.bar is not None:
             share = 1 - jnp.log(run.excess) / jnp.log(run.first_excess)
             self.bar.close(run.steps, run.position.sample.value, share, run.status)
         return run
 
-    def _start(self, face: Face, status: Array) -> Run:
+    def start(self, face: Face, status: Array) -> Run:
         start, length = self.problem.start, self.settings.history_length
         zero, infinity = jnp.zeros_like(start.value), jnp.full_like(start.value, jnp.inf)
         numbers = jnp.zeros(length, zero.dtype)
@@ -110,12 +112,15 @@ class Driver:
             state=self.solver.init(self.problem),
             steps=jnp.int32(0),
             counts=tally(gradients=1, projections=1),
-            records=Records(start.x, start.value, infinity, jnp.int32(0), zero),
+            records=Records(start, infinity, jnp.int32(0)),
             residual=infinity,
             excess=infinity,
             first_excess=infinity,
             reference=zero,
             certified=jnp.int32(0),
+            interval=jnp.int32(_PATIENCE),
+            measured=certificate.Measurement(start.x, jnp.zeros_like(start.x)),
+            first_energy=zero,
             calm=jnp.int32(0),
             status=first_failure(
                 (~succeeded(status), status), (~start.is_finite, Status.NONFINITE)
@@ -127,18 +132,8 @@ class Driver:
 
     def _step(self, run: Run) -> Run:
         step = self.solver.step(self.problem, run.position, run.state)
-        steps, dtype = run.steps + 1, step.slope.dtype
+        steps, origin = run.steps + 1, run.position.sample.x
         records = _update_records(run.records, step, steps)
-        calm = run.calm
-        if self.settings.tol is None:
-            x, _, gradient = step.sample
-            moved, size, steepness = together(
-                maxima=[jnp.abs(x - run.position.sample.x), jnp.abs(x), jnp.abs(gradient)]
-            )
-            records = records._replace(gradient=jnp.maximum(records.gradient, steepness))
-            size = jnp.maximum(size, tolerances.stationary(dtype) * max_norm(self.problem.start.x))
-            calm = jnp.where(moved <= tolerances.acceptable(dtype) * size, calm + 1, 0)
-            calm = jnp.where(moved <= tolerances.epsilon(dtype) * size, _CALM_STEPS, calm)
         stalled = steps - records.step > _PATIENCE + records.step // 2
         status = first_failure(
             (~succeeded(step.status), step.status),
@@ -152,10 +147,14 @@ class Driver:
             steps=steps,
             counts=run.counts + step.counts,
             records=records,
-            calm=calm,
             reference=jnp.where(known, run.reference, step.slope),
             status=status,
         )
+        return self._schedule(run, step, origin)
+
+    def _schedule(self, run: Run, step: Step, origin: Array) -> Run:
+        """Decide whether a certificate is due, after a step from `origin`."""
+        dtype = origin.dtype
         if self.tracks_gap:
             run = self._with_gap(run, counted=self.uses_gap)
 
@@ -164,43 +163,40 @@ class Driver:
         promising = step.slope * fall <= run.reference
         if self.settings.tol is None:
             # A small gradient can hide a long way along a flat direction, which steps reveal.
-            promising &= calm >= _CALM_STEPS
+            x = step.sample.x
+            moved, size = together(maxima=[jnp.abs(x - origin), jnp.abs(x)])
+            size = jnp.maximum(size, tolerances.stationary(dtype) * max_norm(self.problem.start.x))
+            calm = jnp.where(moved <= tolerances.acceptable(dtype) * size, run.calm + 1, 0)
+            calm = jnp.where(moved <= tolerances.epsilon(dtype) * size, _CALM_STEPS, calm)
+            run, promising = run._replace(calm=calm), promising & (calm >= _CALM_STEPS)
         elif self.uses_gap:
             gap = run.position.gap
             promising = jnp.where(jnp.isfinite(gap), gap <= self.settings.tol, promising)
-        promising |= jnp.isinf(step.slope) | (
-            steps - run.certified > _PATIENCE + run.certified // 2
-        )
-        if self.bar is not None:
-            excess = run.excess * step.slope / run.reference
-            self.bar.update(
-                steps, step.sample.value, 1 - jnp.log(excess) / jnp.log(run.first_excess)
-            )
+        promising |= jnp.isinf(step.slope) | (run.steps - run.certified > run.interval)
+        self._report(run, run.excess * step.slope / run.reference)
         extreme = certificate.is_extreme(self.problem, step.sample)
-        return self._tidy(run._replace(is_due=promising | extreme | ~succeeded(status)))
+        return self._tidy(run._replace(is_due=promising | extreme | ~succeeded(run.status)))
+
+    def _report(self, run: Run, excess: Array) -> None:
+        if self.bar is not None:
+            share = 1 - jnp.log(excess) / jnp.log(run.first_excess)
+            self.bar.update(run.steps, run.position.sample.value, share)
 
     def _certify(self, run: Run) -> Run:
         problem, tol = self.problem, self.settings.tol
         is_start, is_last = run.steps == 0, ~succeeded(run.status)
         is_last |= run.steps >= self.settings.max_steps
         run = self._refresh(run, is_last)
-        if tol is not None or self.tracks_gap:
-            run = self._with_gap(run, counted=tol is not None or self.uses_gap)
         sample, dtype = run.position.sample, run.excess.dtype
         runs_away = certificate.runs_away(problem, sample)
         if tol is None:
-            is_stalled = has_status(run.status, Status.STALLED)
-            verdict = certificate.judge_by_rounding(
-                problem, run.position, run.records.gradient, is_start, is_stalled
-            )
+            run, excess = self._judge_by_model(run, is_last | runs_away)
         else:
-            verdict = certificate.judge_by_tolerance(
-                problem, run.position, tol, is_last | runs_away
-            )
+            run, excess = self._judge_by_tolerance(run, tol, is_last | runs_away)
 
         is_feasible = problem.polytope.excess(sample.x, tolerances.acceptable(dtype)) == 0
         never_started = is_start & ~succeeded(run.status)
-        passed = (verdict.excess <= 1) & is_feasible & sample.is_finite & ~never_started
+        passed = (excess <= 1) & is_feasible & sample.is_finite & ~never_started
         passed &= ~runs_away & ~has_status(run.status, Status.UNBOUNDED)
         failure = first_failure(
             (runs_away, Status.UNBOUNDED),
@@ -208,13 +204,8 @@ class Driver:
             (is_last, Status.MAX_STEPS),
         )
         run = run._replace(
-            counts=run.counts + verdict.counts,
-            records=run.records._replace(gradient=verdict.largest_gradient),
-            residual=verdict.residual,
-            excess=verdict.excess,
-            first_excess=jnp.where(
-                is_start & (self.bar is not None), verdict.excess, run.first_excess
-            ),
+            excess=excess,
+            first_excess=jnp.where(is_start & (self.bar is not None), excess, run.first_excess),
             reference=jnp.zeros_like(run.reference),
             certified=run.steps,
             status=jnp.where(passed, as_status(Status.SUCCESS), failure),
@@ -223,15 +214,76 @@ class Driver:
         )
         return self._tidy(run)
 
+    def _judge_by_tolerance(self, run: Run, tol: Array, is_last: Array) -> tuple[Run, Array]:
+        run = self._with_gap(run, counted=True)
+        needed = jnp.isinf(run.position.gap) | is_last | (run.position.gap <= tol)
+        residual = control.run_if(
+            needed,
+            lambda _: certificate.residual(self.problem.polytope, run.position),
+            jnp.full_like(tol, jnp.inf),
+        )
+        excess = certificate.judge_by_tolerance(run.position, residual, tol)
+        run = run._replace(residual=residual, counts=run.counts + tally(projections=needed))
+        return self._adapt(run, (excess > 1) & ~is_last), excess
+
+    def _adapt(self, run: Run, goes_on: Array) -> Run:
+        """Prepare the next steps, after a test that measured no curvature."""
+        if not self.solver.adapts:
+            return run._replace(interval=_PATIENCE + run.steps // 2)
+        # An easy problem is over before a metric would pay for itself.
+        return control.run_if(goes_on & (run.steps > _PATIENCE), self._measure, run)
+
+    def _judge_by_model(self, run: Run, is_last: Array) -> tuple[Run, Array]:
+        earlier, run = run.measured, self._measure(run)
+        outlook = certificate.diagonal_outlook(
+            self.problem.polytope, run.position, run.measured.curvature, earlier
+        )
+        run, span = self._span(run._replace(counts=run.counts + outlook.counts), outlook)
+        sample, is_stalled = run.position.sample, has_status(run.status, Status.STALLED)
+        judge = functools.partial(certificate.judge_diagonal, sample, outlook, span, is_stalled)
+        # The gap may cost far more than a step, so it waits until it could decide.
+        is_close = (judge(jnp.zeros_like(span)) <= 1) | is_last | self.tracks_gap
+        unknown = run.position._replace(gap=jnp.full_like(span, jnp.inf), vertex=sample.x)
+        locate = functools.partial(certificate.locate, self.problem.polytope)
+        position = control.run_if(is_close, locate, unknown)
+        run = run._replace(position=position, counts=run.counts + tally(lmo_calls=is_close))
+        return run, judge(position.gap)
+
+    def _span(self, run: Run, outlook: certificate.Outlook) -> tuple[Run, Array]:
+        """The sizes that the solve began with or has crossed."""
+        first = jnp.where(run.steps == 0, outlook.energy, run.first_energy)
+        fall = jnp.abs(self.problem.start.value - run.position.sample.value)
+        return run._replace(first_energy=first), first + fall
+
+    def _measure(self, run: Run) -> Run:
+        """Measure the Hessian's diagonal, and offer it to the solver as a metric."""
+        (model, polytope, _), sample = self.problem, run.position.sample
+        diagonal = curvature.diagonal(model, polytope, sample.x, run.measured.curvature)
+        lengths = polytope._usable_lengths(curvature.natural_scales(sample, diagonal) ** 2)
+        state, is_new = self.solver.rescale(self.problem, run.state, lengths)
+        # While the metric keeps changing it is measured at every step, and then ever more rarely.
+        interval = _PATIENCE + run.steps // 2
+        if self.solver.adapts:
+            interval = jnp.minimum(4 * run.interval, interval)
+        is_changing = is_new & (not isinstance(model, SecondOrderModel))
+        return run._replace(
+            state=state,
+            measured=certificate.Measurement(sample.x, diagonal),
+            interval=jnp.where(is_changing, 0, jnp.maximum(interval, 2)),
+            records=run.records._replace(slope=jnp.where(is_new, jnp.inf, run.records.slope)),
+        )
+
     def _refresh(self, run: Run, is_last: Array) -> Run:
-        """Evaluate anew where the gradient was only updated, or an earlier point was better."""
-        sample, best = run.position.sample, run.records
+        """Go back to a better point at the end, and evaluate a gradient that was only updated."""
+        sample, best = run.position.sample, run.records.sample
         noise = tolerances.half_precision(best.value.dtype) * (
             jnp.abs(best.value) + jnp.abs(self.problem.start.value - best.value)
         )
         goes_back = is_last & (sample.value > best.value + noise)
-        needed = goes_back | ((run.steps > 0) & isinstance(self.problem.model, SecondOrderModel))
-        x = jnp.where(goes_back, best.x, sample.x)
+        if not isinstance(self.problem.model, SecondOrderModel):
+            sample = select(goes_back, best, sample)
+            return run._replace(position=run.position._replace(sample=sample))
+        x, needed = jnp.where(goes_back, best.x, sample.x), run.steps > 0
         sample = control.run_if(needed, lambda _: self.problem.model.sample(x), sample)
         return run._replace(
             position=run.position._replace(sample=sample),
@@ -253,13 +305,11 @@ class Driver:
 
 
 def _update_records(old: Records, step: Step, steps: Array) -> Records:
-    value = step.sample.value
-    lower = value < old.value - 2 * tolerances.rounding(value.dtype) * jnp.abs(old.value)
+    value, least = step.sample.value, old.sample.value
+    lower = value < least - 2 * tolerances.rounding(value.dtype) * jnp.abs(least)
     flatter = step.slope < _IMPROVEMENT * old.slope
-    x, value = select(lower, (step.sample.x, value), (old.x, old.value))
     return old._replace(
-        x=x,
-        value=value,
+        sample=select(lower, step.sample, old.sample),
         slope=jnp.where(flatter, step.slope, old.slope),
-        step=jnp.where(lower | flatter, steps, old.step),
+        step=jnp.where(lower | flatter | step.is_progress, steps, old.step),
     )

@@ -25,13 +25,15 @@ def natural_length(sample: Sample) -> Array:
     return divide(jnp.where(size > 0, size, 1), steepness, 1)
 
 
-def chord_to_projection(start: Sample, target: Array, length: Array) -> Line:
-    """The line to `target`, the projection of x − length·gradient."""
+def chord_to_projection(
+    start: Sample, target: Array, length: Array, ratios: Array | float = 1.0
+) -> Line:
+    """The line to `target`, the projection of x − length·ratios·gradient in the metric 1/ratios."""
     # Near an optimum, rounding across the face swamps ⟨gradient, step⟩. The bound is exact there.
     step = target - start.x
-    terms = jnp.abs(start.gradient) * (jnp.abs(start.x) + length * jnp.abs(start.gradient))
+    terms = jnp.abs(start.gradient) * (jnp.abs(start.x) + length * ratios * jnp.abs(start.gradient))
     noise = tolerances.rounding(step.dtype) * jnp.where(step == 0, 0, terms)
-    slope, squared = together([start.gradient * step + noise, step**2])
+    slope, squared = together([start.gradient * step + noise, step / ratios * step])
     return chord(start, target, jnp.minimum(slope, -squared / length))
 
 

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._solve.derivative import with_derivatives
-from jaxshadow._solve.driver import Driver, Log, Settings
+from jaxshadow._solve.driver import Log, Settings
 from jaxshadow._solve.models import Model
+from jaxshadow._solve.newton_driver import drive
 from jaxshadow._solve.result import Counts, History, Result
 from jaxshadow._solve.solver import AbstractSolver, Problem
+from jaxshadow._solve.start import default_start, start_from
 
 
 def iterate(
@@ -28,17 +29,17 @@ def iterate(
     )
     is_usable = all_finite(guess)
     guess = finite_or_zero(guess)
-    x, face, landed = frozen_set.find_face(guess)
+    if settings.is_default_start:
+        start, face, landed = default_start(frozen_model, frozen_set, guess, solver.adapts)
+    else:
+        start, face, landed = start_from(frozen_model, frozen_set, guess)
     has_point = succeeded(landed) & ~had_nans
     status = first_failure(
         (had_nans, Status.NONFINITE), (~succeeded(landed), landed), (~is_usable, Status.NONFINITE)
     )
-    # Projecting a start that is inside could round a tiny entry to 0, where `fun` may be infinite.
-    is_inside = frozen_set.excess(guess, tolerances.rounding(guess.dtype)) == 0
-    start = frozen_model.sample(frozen_set.clip(jnp.where(is_inside, guess, x)))
 
-    driver = Driver(Problem(frozen_model, frozen_set, start), solver, settings._replace(tol=tol))
-    run = driver.run(face, status)
+    problem = Problem(frozen_model, frozen_set, start)
+    run = drive(problem, solver, settings._replace(tol=tol), face, status)
 
     x, value, _ = run.position.sample
     x, value = (jnp.where(has_point, number, jnp.nan) for number in (x, value))

@@ -16,6 +16,7 @@ _MAX_TRIALS = 60
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease.
 _MARGIN = 1e-3  # An interpolated trial stays this share of the bracket from its ends.
 _EXPANSION = 100
+NEARLY = 0.99  # The share of the way to a pole that a step may go.
 
 
 class Line(NamedTuple):
@@ -36,7 +37,7 @@ class Move(NamedTuple):
     change: Array
     """In the objective, accurate even where it is lost in the values' rounding."""
     curvature: Array
-    """The mean second derivative along the move, for a unit direction."""
+    """The mean second derivative along the move, in the line's parameter."""
     evaluations: Array
     is_unbounded: Array
 
@@ -67,6 +68,7 @@ def search(
     *,
     precision: float | None = None,
     allowance: ArrayLike = -jnp.inf,
+    nears_poles: bool = False,
 ) -> Move:
     """Minimize the objective along a line. A trial that is not finite is shortened.
 
@@ -76,6 +78,7 @@ def search(
         trial: the first length to try.
         precision: the share of the slope that may remain. By default the search is exact.
         allowance: if given, take any trial that rises no more than this above Armijo's line.
+        nears_poles: whether to stop just short of an end that is not finite. The default halves.
     """
     dtype = line.direction.dtype
     trial = jnp.minimum(jnp.asarray(trial, dtype), line.limit)
@@ -83,7 +86,7 @@ def search(
     if isinstance(problem.model, SecondOrderModel):
         return _solve_parabola(problem, problem.model, line, trial, allowance)
     precision = tolerances.gross(dtype) if precision is None else precision
-    return _bracket(problem, line, trial, precision, allowance)
+    return _bracket(problem, line, trial, precision, allowance, nears_poles)
 
 
 def measure_change(
@@ -109,6 +112,14 @@ def measure_change(
     return jnp.where(trusted, trapezoid, measured), slope
 
 
+def _sharpen(line: Line, length: Array, there: Sample, change: Array, slope: Array) -> Array:
+    """Prefer the values to the trapezoid rule wherever the slopes at both ends allow them."""
+    measured = there.value - line.start.value
+    noise = tolerances.accumulated(measured.dtype) * jnp.abs(line.start.value)
+    is_possible = (length * line.slope < measured) & (measured < length * slope) & (measured != 0)
+    return jnp.where(is_possible & (jnp.abs(measured - change) > noise), measured, change)
+
+
 def _point_at(problem: Problem, line: Line, length: Array) -> Array:
     inside = problem.polytope.clip(line.start.x + length * line.direction)
     return jnp.where(length == line.limit, line.end, inside)
@@ -128,7 +139,7 @@ def _solve_parabola(
     if not problem.polytope.is_bounded:
         # At a minimum that is not unique, rounding leaves a slope along the flat directions.
         terms = bend.linear_terms + inner(jnp.abs(problem.start.gradient), jnp.abs(line.direction))
-        is_ray = bend.is_flat & jnp.isinf(line.limit)
+        is_ray = model.is_flat(line.direction, bend.curvature) & jnp.isinf(line.limit)
         is_unbounded = is_ray & (line.slope < -tolerances.acceptable(trial.dtype) * terms)
     lenient = change_at(trial) <= allowance + _SUFFICIENT * trial * line.slope
     length = jnp.where(lenient, trial, jnp.where(descends, jnp.minimum(lowest, line.limit), 0))
@@ -138,8 +149,7 @@ def _solve_parabola(
         line.start.value + change_at(length),
         line.start.gradient + jnp.where(length > 0, length * bend.product, 0),
     )
-    curvature = divide(bend.curvature, bend.squared_length)
-    return Move(sample, length, change_at(length), curvature, jnp.int32(1), is_unbounded)
+    return Move(sample, length, change_at(length), bend.curvature, jnp.int32(1), is_unbounded)
 
 
 class _Bracket(NamedTuple):
@@ -158,19 +168,32 @@ class _Bracket(NamedTuple):
 
 
 def _bracket(
-    problem: Problem, line: Line, trial: Array, precision: float, allowance: Array
+    problem: Problem,
+    line: Line,
+    trial: Array,
+    precision: float,
+    allowance: Array,
+    nears_poles: bool,
 ) -> Move:
     """A secant search on the slope, which falls back on bisection."""
     dtype = line.direction.dtype
     speeds = jnp.abs(line.direction)
     relative_speeds = jnp.where(speeds > 0, divide(speeds, jnp.abs(line.start.x), jnp.inf), 0)
-    squared, speed, relative_speed = together([speeds**2], [speeds, relative_speeds])
+    speed, relative_speed = together(maxima=[speeds, relative_speeds])
     farthest = jnp.minimum(line.limit, divide(tolerances.huge(dtype), speed))
+    least = 1 / tolerances.huge(dtype)  # Second derivatives divide by an entry's square.
 
     def attempt(old: _Bracket) -> _Bracket:
         length = old.trial
-        there = problem.model.sample(_point_at(problem, line, length))
+        point = _point_at(problem, line, length)
+        if nears_poles:
+            # An entry whose best value underflows must not reach a pole at 0.
+            vanishes = (jnp.abs(point) < least) & (length < line.limit) & (line.end == 0)
+            point = jnp.where(vanishes, line.start.x, point)
+        there = problem.model.sample(point)
         change, slope = measure_change(problem, line, length, there)
+        if nears_poles:
+            change = _sharpen(line, length, there, change, slope)
         # The slope is finite only if the whole gradient is.
         usable = jnp.isfinite(there.value) & jnp.isfinite(slope)
         armijo = _SUFFICIENT * length * line.slope
@@ -181,6 +204,8 @@ def _bracket(
             | (lower & (jnp.abs(slope) <= -precision * line.slope))
             | (short & (length >= farthest))
         )
+        if nears_poles:
+            accepted |= short & (length == NEARLY * line.limit)
         keep = accepted | short
         new = old._replace(
             best=select(keep, there, old.best),
@@ -193,8 +218,11 @@ def _bracket(
             evaluations=old.evaluations + 1,
         )
         collapsed = (new.high - new.low) * relative_speed <= tolerances.epsilon(dtype)
+        trial = _next_trial(new, line.slope)
+        if nears_poles:
+            trial = jnp.where((length == line.limit) & ~usable, NEARLY * length, trial)
         return new._replace(
-            trial=jnp.minimum(_next_trial(new, line.slope), farthest),
+            trial=jnp.minimum(trial, farthest),
             done=accepted | collapsed | (new.evaluations >= _MAX_TRIALS),
         )
 
@@ -212,7 +240,7 @@ def _bracket(
         done=~((line.slope < 0) & (trial > 0)),
     )
     end = control.while_loop(lambda bracket: ~bracket.done, attempt, start)
-    curvature = divide(end.low_slope - line.slope, end.low * squared)
+    curvature = divide(end.low_slope - line.slope, end.low)
     return Move(end.best, end.low, end.low_change, curvature, end.evaluations, jnp.asarray(False))
 
 

@@ -8,15 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental import sparse
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import (
-    all_finite,
-    cast,
-    inner,
-    matmul,
-    probe,
-)
+from jaxshadow._numerics.algebra import all_finite, cast, inner, matmul, probe
 from jaxshadow._numerics.functions import Closed, call, real_result
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.reductions import together
@@ -44,6 +39,10 @@ class Model(Record, abc.ABC):
     def sample(self, x: Array) -> Sample:
         return Sample(x, *jax.value_and_grad(self.value)(x))
 
+    def diagonal(self) -> Array | None:
+        """The Hessian's diagonal, if the objective's data shows it."""
+        return None
+
 
 class FunctionModel(Model):
     function: Closed
@@ -58,9 +57,6 @@ class Bend(NamedTuple):
     product: Array
     curvature: Array
     """⟨direction, product⟩."""
-    squared_length: Array
-    is_flat: Array
-    """Whether the objective may fall for ever along the direction, for all that rounding shows."""
     linear_terms: Array | float = 0.0
     """The size of the linear part's terms in the slope along the direction."""
 
@@ -75,13 +71,17 @@ class SecondOrderModel(Model):
     def dense_hessian(self) -> Array | None:
         """The Hessian, or None if it is not worth forming."""
 
+    def is_flat(self, direction: Array, curvature: Array) -> Array:
+        """Whether the objective may fall for ever that way, for all that rounding shows."""
+        return jnp.asarray(False)
+
 
 class QuadraticModel(SecondOrderModel):
     matrix: Operator
     linear: Array
     test: Array
     test_image: Array
-    """The product with `test`, a vector without structure. It shows each row's size."""
+    """The product with `test`, a vector without structure. It shows any asymmetry."""
 
     @classmethod
     def of(cls, matrix: Operator, linear: Array) -> "QuadraticModel":
@@ -99,22 +99,28 @@ class QuadraticModel(SecondOrderModel):
     def bend(self, direction: Array) -> Bend:
         vector = direction.ravel()
         product = self._symmetric_product(vector)
-        sizes = jnp.abs(vector)
-        curvature, squared, terms, linear_terms, largest = together(
-            [
-                vector * product,
-                vector**2,
-                sizes * jnp.abs(self.test_image),
-                sizes * jnp.abs(self.linear),
-            ],
-            [sizes],
-        )
-        is_flat = curvature <= tolerances.rounding(vector.dtype) * terms * largest
-        return Bend(product.reshape(direction.shape), curvature, squared, is_flat, linear_terms)
+        curvature, linear_terms = together([vector * product, jnp.abs(vector * self.linear)])
+        return Bend(product.reshape(direction.shape), curvature, linear_terms)
 
     def dense_hessian(self) -> Array | None:
         matrix = _dense(self.matrix, self.linear)
         return jnp.diag(matrix) if matrix.ndim == 1 else (matrix + matrix.T) / 2
+
+    def diagonal(self) -> Array | None:
+        if callable(self.matrix):
+            return None
+        if isinstance(self.matrix, sparse.BCOO):
+            rows, columns = self.matrix.indices.T
+            entries = jnp.where(rows == columns, self.matrix.data, 0)
+            return jnp.zeros_like(self.linear).at[rows].add(entries, mode="drop")
+        return self.matrix if self.matrix.ndim == 1 else jnp.diagonal(self.matrix)
+
+    def is_flat(self, direction: Array, curvature: Array) -> Array:
+        vector, diagonal = direction.ravel(), self.diagonal()
+        # The curvature's terms cancel, unless their signs are scrambled.
+        terms = apply(self.matrix, vector * self.test) if diagonal is None else diagonal * vector
+        size = inner(jnp.abs(vector), jnp.abs(terms))
+        return curvature <= tolerances.rounding(vector.dtype) * size
 
     def _symmetric_product(self, vector: Array) -> Array:
         product = apply(self.matrix, vector)
@@ -140,14 +146,19 @@ class LeastSquaresModel(SecondOrderModel):
     def bend(self, direction: Array) -> Bend:
         image = apply(self.matrix, direction.ravel())
         product = 2 * apply_transposed(self.matrix, image, direction.ravel())
-        curvature, squared = 2 * matmul(image, image), matmul(direction.ravel(), direction.ravel())
-        return Bend(product.reshape(direction.shape), curvature, squared, jnp.asarray(False))
+        return Bend(product.reshape(direction.shape), 2 * matmul(image, image))
 
     def dense_hessian(self) -> Array | None:
         if callable(self.matrix):
             return None
         matrix = _dense(self.matrix, self.target)
         return 2 * matmul(matrix.T, matrix)
+
+    def diagonal(self) -> Array | None:
+        # A sparse matrix may hold an entry in several parts, whose squares do not add up.
+        if callable(self.matrix) or isinstance(self.matrix, sparse.BCOO):
+            return None
+        return 2 * jnp.einsum("ij,ij->j", self.matrix, self.matrix, precision=lax.Precision.HIGHEST)
 
 
 def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, x: Array) -> Model:

@@ -55,8 +55,8 @@ def solve(
         x0: a warm start. It is projected first if it lies outside.
         args: a tuple of further arguments for `fun`.
         solver: the rule for each step.
-        tol: a bound on the gap, or on the residual where the gap is infinite. By default the
-            solve goes on until x is stationary but for rounding, whatever the objective's scale.
+        tol: a bound on the gap, or on the residual where the gap is infinite. By default, in any
+            units, a convex value is within 1e-3 of the least in float32, and 1e-8 in float64.
         max_steps: the limit on the number of steps.
         history: whether to record the value, the gap and the counts at each step.
         progress: whether to show a progress bar, which calls back to the host.

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics.inputs import as_scalar, known
@@ -39,6 +40,8 @@ class Step(NamedTuple):
     """From `tally`."""
     status: Array
     """`SUCCESS` to go on; anything else ends the solve."""
+    is_progress: Array | bool = False
+    """Whether the step helped, even if neither the value nor the slope shows it."""
 
 
 class AbstractSolver(Record, abc.ABC):
@@ -56,6 +59,15 @@ class AbstractSolver(Record, abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Problem, position: Position, state: Any) -> Step:
         """Move to another point of the set."""
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the solver chooses its own metric: Newton's if that is cheap, or by `rescale`."""
+        return False
+
+    def rescale(self, problem: Problem, state: Any, lengths: Array) -> tuple[Any, Array]:
+        """Offer a step length for each variable. Return the state, and whether it took them."""
+        return state, jnp.asarray(False)
 
 
 def as_positive(value: Any, name: str) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import norm
@@ -21,9 +22,10 @@ class ShadowCG(TracingSolver):
     (Mortagy, Gupta and Pokutta, "Walking in the Shadow".)
 
     Args:
-        accelerate: whether to take λ from the last step's curvature, and to take conjugate
-            gradient steps once the face has settled. False gives the published algorithm.
-        lipschitz: as for `ShadowWalk`. With `accelerate` it only sets the first λ.
+        accelerate: whether to step in a metric that follows the objective's curvature: the
+            Hessian on a small problem, else a diagonal, with conjugate gradients once the face has
+            settled. False gives the published algorithm.
+        lipschitz: as for `ShadowWalk`. With `accelerate` it only sets a large problem's first λ.
         walk: as for `ShadowWalk`; it needs `accelerate=False`.
 
     >>> objective = js.Quadratic(jnp.eye(2), [-2.0, 0.0])
@@ -44,6 +46,15 @@ class ShadowCG(TracingSolver):
     @property
     def needs_vertex(self) -> bool:
         return not self.accelerate
+
+    @property
+    def adapts(self) -> bool:
+        return self.accelerate
+
+    def rescale(self, problem: Problem, state: Any, lengths: Array) -> tuple[Any, Array]:
+        if self.accelerate:
+            return acceleration.rescale(state, lengths)
+        return super().rescale(problem, state, lengths)
 
     def init(self, problem: Problem) -> Any:
         if self.accelerate:
