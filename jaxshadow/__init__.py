@@ -9,6 +9,7 @@ from jaxshadow._numerics.status import Status
 from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.capped_simplex import CappedSimplex
+from jaxshadow._sets.constraints import Constraints
 from jaxshadow._sets.convex_hull import ConvexHull
 from jaxshadow._sets.flow_polytope import FlowPolytope
 from jaxshadow._sets.l1_ball import L1Ball
@@ -37,6 +38,7 @@ __all__ = [
     "Birkhoff",
     "Box",
     "CappedSimplex",
+    "Constraints",
     "ConvexHull",
     "Curve",
     "DICG",

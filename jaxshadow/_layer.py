@@ -41,6 +41,7 @@ def projection_layer(
     metric: Any = ...,
     gradient: Gradient = ...,
     return_status: Literal[False] = ...,
+    penalty: Any = ...,
 ) -> Point: ...
 @overload
 def projection_layer(
@@ -50,6 +51,7 @@ def projection_layer(
     metric: Any = ...,
     gradient: Gradient = ...,
     return_status: bool,
+    penalty: Any = ...,
 ) -> Any: ...
 def projection_layer(
     polytope: AbstractPolytope,
@@ -58,11 +60,12 @@ def projection_layer(
     metric: Any = None,
     gradient: Gradient = "exact",
     return_status: bool = False,
+    penalty: Any = None,
 ) -> Any:
     """The x in the set that minimizes (x − y)'M(x − y)/2, for each row of `y`.
 
-    It is a `jax.custom_vjp`: reverse-mode gradients reach `y`, `metric` and the set's leaves.
-    For sets or metrics that differ by row, use `jax.vmap`.
+    It is a `jax.custom_vjp`: reverse-mode gradients reach `y`, `metric`, `penalty` and the set's
+    leaves. For sets or metrics that differ by row, use `jax.vmap`.
 
     Args:
         polytope: the set.
@@ -73,6 +76,8 @@ def projection_layer(
             the cotangent v, `y` receives `-shadow(polytope, x, v)`, taken in the metric. The set
             and the metric get exact gradients either way.
         return_status: whether to return `(x, status)`, with one `Status` for each row.
+        penalty: the price of a unit beyond each inequality, as for `solve`. The surrogate gradient
+            then heeds only the hard constraints.
 
     A row that fails (an empty set, a NaN, a metric that is not positive definite, a solve that
     does not converge) is NaN, and adds nothing to any gradient.
@@ -90,6 +95,8 @@ def projection_layer(
         if polytope._holds_arrays and polytope.shape == () and metric.ndim:
             # Scalar bounds say nothing of a point's size, but the metric does.
             polytope = Stack(polytope, len(metric))
+    if penalty is not None:
+        polytope = polytope._with_penalty(penalty)
     x, status = _layer(polytope, polytope._as_point(y, "y"), metric, gradient)
     return (x, status) if return_status else x
 
@@ -128,7 +135,8 @@ def _on_rows(
         if gradient == "exact":
             x = _with_exact_gradient(x, status)
         else:
-            x = _with_shadow_gradient(x, control.vary_like(y, x), _Cone(prepared, metric, status))
+            cone = _Cone(prepared._hard_part(), metric, status)
+            x = _with_shadow_gradient(x, control.vary_like(y, x), cone)
         return layout.unpack(x), status
 
     return map_rows(on_row, polytope, y=y)

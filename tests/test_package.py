@@ -14,10 +14,10 @@ LAYERS = "_numerics _linalg _searches _sets _geometry _flow _solve _layer _modul
 
 # Released names stay for good: this list only grows.
 PUBLIC = """
-AbstractPolytope AwayFrankWolfe Birkhoff Box CappedSimplex ConvexHull Curve DICG Flow FlowPolytope
-FrankWolfe L1Ball LeastSquares Monotone PairwiseFrankWolfe Permutahedron Polytope Product
-ProjectedGradient Quadratic Result ShadowCG ShadowCG2 ShadowWalk Simplex Stack Status Transport
-in_face_shadow project projection_curve projection_layer shadow shadow_flow solve
+AbstractPolytope AwayFrankWolfe Birkhoff Box CappedSimplex Constraints ConvexHull Curve DICG Flow
+FlowPolytope FrankWolfe L1Ball LeastSquares Monotone PairwiseFrankWolfe Permutahedron Polytope
+Product ProjectedGradient Quadratic Result ShadowCG ShadowCG2 ShadowWalk Simplex Stack Status
+Transport in_face_shadow project projection_curve projection_layer shadow shadow_flow solve
 """
 
 

@@ -1,5 +1,6 @@
 """Turning what people pass into arrays, and choosing the dtype to compute in."""
 
+import numbers
 import operator
 from typing import Any
 
@@ -97,6 +98,12 @@ def require_function(value: Any, name: str) -> None:
         raise TypeError(
             f"{name} must be a function, but is {kind_of(value)}. Check the order of the arguments."
         )
+
+
+def is_list_of_numbers(node: Any) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(leaf, numbers.Real) for leaf in jax.tree.leaves(node))
 
 
 def is_traced(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """The interface between sets and everything else."""
 
 import abc
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, inner, max_norm, without_nans
 from jaxshadow._numerics.inputs import as_array, kind_of
 from jaxshadow._numerics.record import Record
-from jaxshadow._searches.dense.system import Constraints
+from jaxshadow._searches.dense.system import System
 from jaxshadow._sets.layout import Layout, Point, map_rows
 
 Face = Any
@@ -20,6 +20,14 @@ Face = Any
 
 Landing = tuple[Array, Face, Array]
 """The nearest point, the face that it lies on, and a status."""
+
+
+class Slackened(NamedTuple):
+    """A set and a point with a slack appended for each soft row, and the slacks' prices."""
+
+    polytope: "AbstractPolytope"
+    point: Array
+    prices: Array
 
 
 class AbstractPolytope(Record, abc.ABC):
@@ -111,7 +119,7 @@ class AbstractPolytope(Record, abc.ABC):
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         """Project `v` onto the tangent cone at `x`, and return `(direction, face, status)`.
 
-        The direction equals `along_face(face, v)`. Constraints are active as in `face_at`.
+        The direction equals `along_face(face, v)`. System are active as in `face_at`.
         """
 
     @abc.abstractmethod
@@ -184,7 +192,7 @@ class AbstractPolytope(Record, abc.ABC):
         return jnp.full_like(x, jnp.nan)
 
     @property
-    def _dense_constraints(self) -> Constraints | None:
+    def _dense_constraints(self) -> System | None:
         """The rows and bounds, if the dense engine should take quadratic programs on them whole."""
         return None
 
@@ -246,6 +254,23 @@ class AbstractPolytope(Record, abc.ABC):
     def _crosses(self, face: Face, x: Array) -> Array:
         """The entries of a point in a face's hull that have passed through 0 to another face."""
         return jnp.zeros(x.shape, bool)
+
+    # Soft constraints.
+
+    def _with_penalty(self, penalty: Any) -> "AbstractPolytope":
+        """The set whose inequalities may be broken at this price."""
+        raise TypeError(
+            "penalty is a price on the inequalities of a Polytope or of Constraints, but the set "
+            f"is a {type(self).__name__}. Write it as one of those."
+        )
+
+    def _with_slacks(self, x: Array) -> Slackened | None:
+        """None, unless the set has soft rows."""
+        return None
+
+    def _hard_part(self) -> "AbstractPolytope":
+        """The prepared set without its soft rows."""
+        return self
 
     # How users' points map to arrays. Only sets that are built from other sets override these.
 

@@ -23,7 +23,7 @@ from jaxshadow._numerics.status import succeeded
 from jaxshadow._searches.dense import linear, projection, quadratic, working_set
 from jaxshadow._searches.dense.objectives import QuadraticForm
 from jaxshadow._searches.dense.reduction import Reduction, reduce
-from jaxshadow._searches.dense.system import Constraints, Scales, System, normalize, tangent_cone
+from jaxshadow._searches.dense.system import Scales, System, normalize, tangent_cone
 from jaxshadow._searches.dense.working_set import WorkingSet
 from jaxshadow._sets import polytope_arguments as arguments
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
@@ -105,16 +105,13 @@ class Polytope(AbstractPolytope):
         return self._landing(*projection.project(system, reduction, y, hint))
 
     def onto_face(self, face: WorkingSet, y: Array) -> Array:
-        system = self._prepared.scales.apply(self._dense_constraints)
-        return projection.onto_face(
-            system, self._prepared.reduction, face, y, finite_or_zero(system.limits(face.sides))
-        )
+        system, reduction = self._smooth_system, self._prepared.reduction
+        limits = finite_or_zero(system.limits(face.sides))
+        return projection.onto_face(system, reduction, face, y, limits)[0]
 
     def along_face(self, face: WorkingSet, v: Array) -> Array:
-        system = self._prepared.scales.apply(self._dense_constraints)
-        return projection.onto_face(
-            system, self._prepared.reduction, face, v, jnp.zeros_like(system.lower)
-        )
+        system, reduction = self._smooth_system, self._prepared.reduction
+        return projection.onto_face(system, reduction, face, v, jnp.zeros_like(system.lower))[0]
 
     def face_at(self, x: Array, slack: Array) -> WorkingSet:
         system, _, _, reduction = self._prepared
@@ -193,12 +190,17 @@ class Polytope(AbstractPolytope):
             system, x = tangent_cone(system, x, jnp.zeros((), x.dtype)), direction
         return projection.adjoining_face(system, reduction, face, finite_or_zero(x))
 
+    def _with_penalty(self, penalty: Any) -> AbstractPolytope:
+        from jaxshadow._sets.soft import SoftPolytope  # It builds on this module.
+
+        return SoftPolytope(self, penalty)
+
     def _landing(self, point: Array, face: WorkingSet, status: Array) -> Landing:
         failure = self._prepared.status
         return finite_or_zero(point), face, jnp.where(succeeded(failure), status, failure)
 
     @property
-    def _dense_constraints(self) -> Constraints:
+    def _dense_constraints(self) -> System:
         dtype = result_dtype(self)
 
         def filled(value: Any, default: float, *shape: int) -> Array:
@@ -217,7 +219,7 @@ class Polytope(AbstractPolytope):
         if self.lower is not None or self.upper is not None:
             lower.append(filled(self.lower, -jnp.inf, self.n))
             upper.append(filled(self.upper, jnp.inf, self.n))
-        return Constraints(
+        return System(
             jnp.concatenate(rows), jnp.concatenate(lower), jnp.concatenate(upper), equalities
         )
 
@@ -227,6 +229,11 @@ class Polytope(AbstractPolytope):
             return self._cache
         system, scales, status = normalize(lax.stop_gradient(self._dense_constraints))
         return _Prepared(system, scales, status, reduce(system))
+
+    @property
+    def _smooth_system(self) -> System:
+        """The prepared system, with derivatives in the set's numbers."""
+        return self._prepared.scales.apply(self._dense_constraints)
 
     @property
     def _unit(self) -> System:

@@ -1,6 +1,5 @@
 """A pytree of sets, for a pytree of points."""
 
-import numbers
 import os.path
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxshadow._numerics.inputs import is_list_of_numbers
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.concatenation import Concatenation
@@ -34,7 +34,7 @@ class Product(AbstractPolytope):
     tree: Any
 
     def __init__(self, tree: Any) -> None:
-        parts = jax.tree.leaves_with_path(tree, is_leaf=_is_part)
+        parts = jax.tree.leaves_with_path(tree, is_leaf=is_part)
         if not parts:
             raise ValueError("tree is empty: a Product needs at least one set, or None.")
         for path, part in parts:
@@ -55,10 +55,10 @@ class Product(AbstractPolytope):
             return jax.tree.map_with_path(
                 lambda below, leaf: visit(part, leaf, label + jax.tree_util.keystr(below)),
                 subtree,
-                is_leaf=_is_list_of_numbers,
+                is_leaf=is_list_of_numbers,
             )
 
-        structure: Any = jax.tree.structure(self.tree, is_leaf=_is_part)
+        structure: Any = jax.tree.structure(self.tree, is_leaf=is_part)
         try:
             structure.flatten_up_to(point)
         except (TypeError, ValueError) as error:
@@ -66,7 +66,7 @@ class Product(AbstractPolytope):
                 f"{name} has the structure {jax.tree.structure(point)}, but the sets, "
                 f"{structure}, must be a prefix of it. Use None for a part that is free."
             ) from error
-        return jax.tree.map_with_path(on_part, self.tree, point, is_leaf=_is_part)
+        return jax.tree.map_with_path(on_part, self.tree, point, is_leaf=is_part)
 
     @property
     def _holds_arrays(self) -> bool:
@@ -83,7 +83,7 @@ class Product(AbstractPolytope):
                 )
             return part._zeros()
 
-        return jax.tree.map(zeros, self.tree, is_leaf=_is_part)
+        return jax.tree.map(zeros, self.tree, is_leaf=is_part)
 
     def _batch_shape(self, point: Point, name: str) -> tuple[int, ...]:
         shapes: list[Any] = []
@@ -112,14 +112,8 @@ def _cover(part: AbstractPolytope, point: Array, name: str) -> AbstractPolytope:
         return part._fit(point, name)
     for count in reversed(part._batch_shape(point, name)):
         part = Stack(part, count)
-    return part
+    return part._fit(point, name)
 
 
-def _is_part(node: Any) -> bool:
+def is_part(node: Any) -> bool:
     return node is None or isinstance(node, AbstractPolytope)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    if not isinstance(node, list) or not node:
-        return False
-    return all(isinstance(leaf, numbers.Real) for leaf in jax.tree.leaves(node))

@@ -146,7 +146,9 @@ class Stack(AbstractPolytope):
 
     def _fit(self, point: Point, name: str) -> AbstractPolytope:
         if self._holds_arrays:
-            return super()._fit(point, name)
+            super()._fit(point, name)
+            row = jax.ShapeDtypeStruct(point.shape[1:], point.dtype)
+            return self._replace(polytope=self.polytope._fit(row, name))
         self._batch_shape(point, name)
         return self.polytope._fit(point, name)
 

@@ -20,7 +20,7 @@ from jaxshadow._searches.dense.objectives import Objective, QuadraticForm, SumOf
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.quadratic import Answer
 from jaxshadow._searches.dense.reduction import reduce
-from jaxshadow._searches.dense.system import Constraints, normalize
+from jaxshadow._searches.dense.system import System, normalize
 from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._solve.derivative import _keep_if, _spoil_unless
 from jaxshadow._solve.distance import DistanceModel
@@ -49,29 +49,19 @@ def solve_program(
 ) -> Result:
     given, objective = polytope._dense_constraints, _objective(model)
     assert given is not None
-    is_usable = jnp.all(
-        jnp.stack([all_finite(leaf) for leaf in jax.tree.leaves((objective, guess))])
-    )
-    objective = jax.tree.map(finite_or_zero, objective)
-    frozen, frozen_rows, start, tol = lax.stop_gradient(
-        (objective, given, finite_or_zero(guess), settings.tol)
-    )
+    leaves = jax.tree.leaves((objective, guess))
+    is_usable = jnp.all(jnp.stack([all_finite(leaf) for leaf in leaves]))
+    objective, guess = jax.tree.map(finite_or_zero, (objective, guess))
+    frozen, frozen_rows, start, tol = lax.stop_gradient((objective, given, guess, settings.tol))
     is_warm = not settings.is_default_start and not isinstance(model, DistanceModel)
     max_steps = jnp.asarray(settings.max_steps, jnp.int32)
     answer = quadratic.minimize(frozen, frozen_rows, start, is_warm, max_steps)
-    solution = answer.solution
-    status = first_failure(
-        (had_nans, Status.NONFINITE),
-        (has_status(solution.status, Status.INFEASIBLE), Status.INFEASIBLE),
-        (~is_usable, Status.NONFINITE),
-        (True, solution.status),
-    )
-    has_point = (
-        ~had_nans
-        & ~has_status(solution.status, Status.INFEASIBLE)
-        & ~has_status(solution.status, Status.NONFINITE)
-    )
-    is_measured = has_point & is_usable & all_finite(answer.x)
+    _, scales, (*_, passes, steps, status) = answer
+
+    is_empty = has_status(status, Status.INFEASIBLE)
+    has_point = ~had_nans & ~is_empty & ~has_status(status, Status.NONFINITE) & all_finite(answer.x)
+    status = first_failure((had_nans | ~is_usable & ~is_empty, Status.NONFINITE), (True, status))
+    is_measured = has_point & is_usable
 
     bounds = _bounds_by_multipliers(answer)
     is_rough = ~succeeded(status) if tol is None else ~succeeded(status) | (bounds.gap > tol)
@@ -79,28 +69,25 @@ def solve_program(
         is_rough & is_measured, lambda _: _bounds_by_search(frozen, frozen_rows, answer.x), bounds
     )
     if tol is not None:
-        is_met = is_measured & (
-            jnp.where(jnp.isinf(bounds.gap), bounds.residual, bounds.gap) <= tol
-        )
-        is_met &= ~has_status(status, Status.UNBOUNDED)
+        is_met = jnp.where(jnp.isinf(bounds.gap), bounds.residual, bounds.gap) <= tol
+        is_met &= is_measured & ~has_status(status, Status.UNBOUNDED)
         status = first_failure(
             (is_met, Status.SUCCESS), (succeeded(status), Status.STALLED), (True, status)
         )
 
     data = control.vary_like((objective, given), (answer, status))
-    z, _, value = _solution(data, answer, status)
-    steps = jnp.minimum(solution.steps, max_steps)
+    z, multipliers, value = _solution(data, answer, status)
+    steps = jnp.minimum(steps, max_steps)
     return Result(
-        x=jnp.where(has_point & all_finite(answer.x), z * answer.scales.units, jnp.nan),
+        x=jnp.where(has_point, z * scales.units, jnp.nan),
         value=jnp.where(is_measured, value, jnp.nan),
         gap=jnp.where(is_measured, bounds.gap, jnp.nan),
         residual=jnp.where(is_measured, bounds.residual, jnp.nan),
         status=status,
         steps=steps,
-        counts=Counts(
-            *tally(gradients=solution.passes + 1, projections=solution.passes, shadow_steps=steps)
-        ),
+        counts=Counts(*tally(gradients=passes + 1, projections=passes, shadow_steps=steps)),
         history=None,
+        multipliers=jnp.where(is_measured, multipliers * scales.factors, jnp.nan),
     )
 
 
@@ -125,44 +112,39 @@ def _bounds_by_multipliers(answer: Answer) -> _Bounds:
     """At a solution, the multipliers bound the gap and the residual, to rounding."""
     problem, scales, (z, _, multipliers, stationarity, *_) = answer
     slack = problem.system.limits(multipliers) - problem.system.values(z)
+    slack = jnp.where(problem.system.is_capped(multipliers), jnp.maximum(slack, 0), slack)
     gap = matmul(jnp.abs(multipliers), jnp.abs(slack)) + matmul(jnp.abs(stationarity), jnp.abs(z))
     return _Bounds(gap, max_norm(stationarity / scales.units))
 
 
-def _bounds_by_search(objective: Objective, given: Constraints, x: Array) -> _Bounds:
+def _bounds_by_search(objective: Objective, given: System, x: Array) -> _Bounds:
     """The gap and the residual anywhere: a projection, then a linear program, in one loop."""
     system, _, _ = normalize(given)
     reduction, gradient = reduce(system), objective.gradient(x)
 
     def search(held: Any, curvature: Array) -> tuple[Any, tuple[Array, Array]]:
-        problem = Problem(
-            QuadraticForm(curvature, gradient, x), system, reduction, is_linear=curvature == 0
-        )
-        found = program.minimize(problem, x, held)
-        return found.held, (x - found.x, succeeded(found.status))
+        objective = QuadraticForm(curvature, gradient, x)
+        found = program.minimize(Problem(objective, system, reduction, curvature == 0), x, held)
+        return found.held, (found.x, succeeded(found.status))
 
-    _, (moves, is_found) = control.scan(
-        search, reduction.guess(system), jnp.asarray([1, 0], x.dtype)
-    )
+    curvatures = jnp.asarray([1, 0], x.dtype)
+    _, ((nearest, best), is_found) = control.scan(search, reduction.guess(system), curvatures)
+    gap = inner(gradient, x - best) + system.penalty(x, True) - system.penalty(best, True)
     # A smaller gap than the rounding in the gradient causes would be luck.
-    gap = jnp.maximum(
-        inner(gradient, moves[1]),
-        tolerances.epsilon(x.dtype) / 4 * inner(jnp.abs(gradient), jnp.abs(moves[1])),
-    )
-    return _Bounds(
-        jnp.where(is_found[1], gap, jnp.inf), jnp.where(is_found[0], max_norm(moves[0]), jnp.inf)
-    )
+    noise = tolerances.epsilon(x.dtype) / 4 * inner(jnp.abs(gradient), jnp.abs(x - best))
+    gap = jnp.where(is_found[1], jnp.maximum(gap, noise), jnp.inf)
+    return _Bounds(gap, jnp.where(is_found[0], max_norm(x - nearest), jnp.inf))
 
 
-Data = tuple[Objective, Constraints]
+Data = tuple[Objective, System]
 Point = tuple[Array, Array, Array]
 """The engine's x, its multipliers, and the value."""
 
 
 @jax.custom_jvp
 def _solution(data: Data, answer: Answer, status: Array) -> Point:
-    z = finite_or_zero(answer.solution.x)
-    return z, finite_or_zero(answer.solution.multipliers), answer.problem.objective.value(z)
+    z, multipliers = map(finite_or_zero, (answer.solution.x, answer.solution.multipliers))
+    return z, multipliers, answer.problem.value(z, multipliers)
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)

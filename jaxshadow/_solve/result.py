@@ -60,6 +60,9 @@ class Result(Record):
         counts: the work done: `gradients`, `projections`, `lmo_calls`, `shadow_calls`,
             `frank_wolfe_steps`, `shadow_steps` and `in_face_steps`.
         history: None, or `value`, `gap` and running `counts` at the start and after each step.
+        multipliers: a dict with one number for each right-hand side or bound of the set: minus the
+            derivative of the least value in it, or plus for `lower`. For `Constraints` it has the
+            structure that their rule returns.
 
     >>> result = js.solve(lambda x: x[0], js.Simplex(2))
     >>> bool(result.success), result.x.tolist()
@@ -74,6 +77,7 @@ class Result(Record):
     steps: Array
     counts: Counts
     history: History | None
+    multipliers: Any = None
 
     @property
     def success(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxshadow._geometry.projection import prepare
 from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import cast, is_floating
+from jaxshadow._numerics.algebra import cast, is_floating, without_nans
 from jaxshadow._numerics.functions import Packed, call
 from jaxshadow._numerics.inputs import (
     as_arguments,
@@ -19,14 +19,16 @@ from jaxshadow._numerics.inputs import (
     require_function,
 )
 from jaxshadow._numerics.sharding import automatic
+from jaxshadow._sets import multipliers
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, arrange
-from jaxshadow._solve import direct
+from jaxshadow._solve import direct, sensitivity
 from jaxshadow._solve.driver import Settings
 from jaxshadow._solve.iteration import iterate
 from jaxshadow._solve.models import Model, build_model
 from jaxshadow._solve.objectives import LeastSquares, Quadratic
 from jaxshadow._solve.result import Result
+from jaxshadow._solve.slacks import solve_with_slacks
 from jaxshadow._solve.solver import AbstractSolver
 from jaxshadow._solve.solvers.shadow_cg import ShadowCG
 
@@ -42,11 +44,13 @@ def solve(
     max_steps: int = 10_000,
     history: bool = False,
     progress: bool = False,
+    penalty: Any = None,
 ) -> Result:
     """Minimize `fun(x, *args)` over a polytope.
 
-    It works under `jit`, `vmap`, `scan` and `shard_map`. The result's `x` and `value` have
-    derivatives of every order and mode: in `args`, in what `fun` closes over, and in the set.
+    It works under `jit`, `vmap`, `scan` and `shard_map`. The result's `x`, `value` and
+    `multipliers` have derivatives of every order and mode: in `args`, in what `fun` closes over, in
+    the set and in `penalty`.
 
     Args:
         fun: a JAX function with a scalar result, a `Quadratic` or a `LeastSquares`. As under
@@ -60,6 +64,9 @@ def solve(
         max_steps: the limit on the number of steps.
         history: whether to record the value, the gap and the counts at each step.
         progress: whether to show a progress bar, which calls back to the host.
+        penalty: the price of a unit beyond each row of `A_ub`, which may then be broken: a scalar,
+            or one for each row, with `inf` for a hard one. `value` includes what is paid. For
+            `Constraints` it is a prefix of what their rule returns.
 
     Returns:
         A `Result`. A failure is a status, not an exception: check `success`. The derivatives of
@@ -78,7 +85,7 @@ def solve(
     max_steps = as_step_limit(max_steps, is_static=history)
     return _solve(
         Packed((fun, as_arguments(args))),
-        polytope,
+        polytope if penalty is None else polytope._with_penalty(penalty),
         None if x0 is None else polytope._as_point(x0, "x0"),
         solver,
         as_tolerance(tol),
@@ -111,7 +118,20 @@ def _solve(
     )
     model = build_model(fun, args, layout, guess)
     result = minimize(model, prepared, had_nans, guess, cast(solver, layout.dtype), settings)
-    return result._replace(x=layout.unpack(result.x))
+
+    def with_multipliers(
+        polytope: AbstractPolytope, model: Model, prepared: Any, result: Result
+    ) -> Any:
+        def find(x: Array, gradient: Array, is_on_face: bool) -> Any:
+            return multipliers.find(polytope, layout.split(x), layout.split(gradient), is_on_face)
+
+        if result.multipliers is not None:
+            return multipliers.name(polytope, result.multipliers)
+        return sensitivity.measure(find, model, prepared, result, solver, settings)
+
+    given, _ = without_nans(cast(polytope, layout.dtype))
+    found = automatic(with_multipliers, given, model, prepared, result)
+    return result._replace(x=layout.unpack(result.x), multipliers=cast(found, layout.dtype))
 
 
 def minimize(
@@ -122,13 +142,18 @@ def minimize(
     solver: AbstractSolver,
     settings: Settings,
 ) -> Result:
-    """`solve`, for a model and a prepared set whose points are single arrays."""
+    """`solve`, for a model and a prepared set whose points are single arrays.
+
+    Its `multipliers` are those of the dense engine's constraints if they came free, and else None.
+    """
 
     def run(data: tuple[Any, ...], tol: Array | None, max_steps: Any) -> Result:
         model, prepared, had_nans, guess, solver = data
         limits = settings._replace(tol=tol, max_steps=max_steps)
         if direct.applies(model, prepared, solver, limits):
             return direct.solve_program(model, prepared, had_nans, guess, limits)
+        if (lifted := prepared._with_slacks(guess)) is not None:
+            return solve_with_slacks(model, lifted, had_nans, solver, limits)
         return iterate(model, prepared, had_nans, guess, solver, limits)
 
     data = model, prepared, had_nans, guess, solver

@@ -37,8 +37,6 @@ class Rules(NamedTuple):
     is_equality: Array
     scales: Array
     """The size of each constraint's terms. Its tolerance is relative to this plus the point."""
-    caps: Array | None
-    """The largest multiplier of each constraint, if any is soft."""
     tolerance: Array
     is_strict: Array
     """Whether to trust any angle between rows that rounding cannot explain."""
@@ -122,7 +120,7 @@ def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Searc
     noise = jnp.where(is_target, 0, tolerances.rounding(dtype) * parts.magnification)
     blur = tolerances.negligible(dtype) * parts.magnification
     noise = jnp.where(is_doubtful & ~rules.is_strict, blur, noise)
-    blocker = _ratio_test(rules, at, sign * parts.weights, noise)
+    blocker = _ratio_test(system, rules, at, sign * parts.weights, noise)
     is_conflict = is_doubtful & jnp.isinf(jnp.minimum(blocker.latest, own_step))
     is_blocked = blocker.latest < jnp.minimum(full_step, own_step)
     joins = ~is_conflict & ~is_blocked & (full_step <= own_step)
@@ -147,7 +145,7 @@ def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Searc
     is_out = (lax.iota(jnp.int32, len(at.given)) == update.constraint) & (is_blocked | stays_out)
     is_capped = jnp.where(is_blocked, blocker.rises, sign == entering.side)
     given = jnp.where(
-        is_out, 0 if rules.caps is None else jnp.where(is_capped, rules.caps, 0), at.given
+        is_out, 0 if system.caps is None else jnp.where(is_capped, system.caps, 0), at.given
     )
 
     size = jnp.maximum(at.size, max_norm(point))
@@ -179,7 +177,7 @@ class _Blocker(NamedTuple):
     rises: Array
 
 
-def _ratio_test(rules: Rules, at: Search, rates: Array, noise: Array) -> _Blocker:
+def _ratio_test(system: System, rules: Rules, at: Search, rates: Array, noise: Array) -> _Blocker:
     """The held constraint whose multiplier reaches 0 or its cap first.
 
     It is Harris's rule: of near ties, the fastest leaves the best-conditioned working set.
@@ -187,8 +185,11 @@ def _ratio_test(rules: Rules, at: Search, rates: Array, noise: Array) -> _Blocke
     signs = at.held.gather(jnp.where(rules.is_equality, 0, at.held.sides)).astype(rates.dtype)
     rates, room = signs * rates, signs * (at.held.gather(at.given) + at.added)
     speeds = rates
-    if rules.caps is not None:
-        speeds, room = jnp.abs(rates), jnp.where(rates < 0, at.held.gather(rules.caps) - room, room)
+    if system.caps is not None:
+        speeds, room = (
+            jnp.abs(rates),
+            jnp.where(rates < 0, at.held.gather(system.caps) - room, room),
+        )
     room = jnp.maximum(room, 0)
     padded = (room + tolerances.epsilon(rates.dtype) * at.size) / speeds
     position, first, step = locate_max(jnp.where(speeds > noise, -padded, -jnp.inf), room / speeds)
@@ -196,10 +197,10 @@ def _ratio_test(rules: Rules, at: Search, rates: Array, noise: Array) -> _Blocke
 
 
 def _most_violated(system: System, rules: Rules, at: Search) -> Entering:
-    values, (lower, upper) = system.values(at.point), system.allowed(at.given, rules.caps)
+    values, (lower, upper) = system.values(at.point), system.allowed(at.given)
     violations = values - jnp.clip(values, lower, upper)
     excesses = jnp.abs(violations) - at.tolerance * (rules.scales + at.size)
-    reaches = jnp.inf if rules.caps is None else rules.caps - at.given
+    reaches = jnp.inf if system.caps is None else system.caps - at.given
     falls = (jnp.sign(violations) * at.given < 0) & ~rules.is_equality
     # The reach's sign says which way the multiplier goes.
     reaches = jnp.where(falls, -jnp.abs(at.given), reaches)

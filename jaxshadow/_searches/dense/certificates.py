@@ -37,6 +37,7 @@ def unmeasured(problem: Problem, x: Array, multipliers: Array | None) -> Residua
     if multipliers is None:
         multipliers = jnp.zeros_like(system.lower)
     else:
+        multipliers = multipliers if system.caps is None else jnp.minimum(multipliers, system.caps)
         stationarity += system.combine(multipliers)
     values, scales, infinity = system.values(x), problem.constraint_scales(x), zero + jnp.inf
     return Residuals(multipliers, stationarity, values, scales, infinity, infinity, zero, zero)
@@ -51,7 +52,9 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
         return jnp.where((sides[part] == 0) | (signs[part] * multipliers < 0), 0, multipliers)
 
     multipliers = admissible(multipliers[:count], slice(count))
-    if problem.is_euclidean and problem.is_linear is not None:
+    if system.caps is not None:
+        multipliers = jnp.minimum(multipliers, system.caps[:count])
+    elif problem.is_euclidean and problem.is_linear is not None:
         # Without a slope, no multiplier is small enough but 0.
         multipliers = jnp.where(objective.least_slope() > 0, multipliers, 0)
     stationarity = objective.gradient(x) + matmul(multipliers, system.rows)
@@ -66,6 +69,11 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
 
     sizes = problem.sizes(x)
     terms, forces = objective.terms(sizes), problem.force_scales(multipliers)
+    if system.caps is not None:
+        # A broken row is part of the objective, and need only not be slack.
+        is_broken = system.is_capped(multipliers)
+        misses = jnp.where(is_broken, system.allowed(multipliers)[0] - values, misses)
+        terms += problem.force_scales(jnp.where(is_broken, multipliers, 0))
     worth, strain, size, largest = together([terms * sizes, forces * sizes, sizes], [sizes])
     # An entry without terms of its own may be as far off as leaves the value to its rounding.
     least = objective.least_slope()
@@ -96,6 +104,8 @@ def proves_empty(system: System, weights: Array, noises: Array) -> Array:
     count, dtype = len(system.rows), weights.dtype
     weights, noises = weights[:count], noises[:count]
     limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
+    if system.caps is not None:
+        limits = jnp.where(system.caps[:count] < jnp.inf, jnp.inf, limits)
 
     def without_those_below(share: Array) -> Array:
         counts = (jnp.abs(weights) > share * max_norm(weights)) & jnp.isfinite(limits)

@@ -28,13 +28,18 @@ class Leniency(NamedTuple):
     """The feasibility tolerance, relative to each constraint's terms."""
     shifts: Array
     """Of the rows' limits, each within its own rounding."""
-    is_strict: Array
-    """Whether the rows are known to leave a thin wedge, so that small angles are to be trusted."""
+    visible: Array
+    """The scale of each constraint past which its rounding would hide a conflict that was met."""
+
+    @property
+    def is_strict(self) -> Array:
+        """Whether there was one, so that the rows leave a thin wedge and small angles count."""
+        return jnp.any(self.visible < jnp.inf)
 
 
 def strictest(system: System) -> Leniency:
     tolerance = jnp.asarray(tolerances.rounding(system.rows.dtype), system.rows.dtype)
-    return Leniency(tolerance, jnp.zeros_like(system.lower), jnp.asarray(False))
+    return Leniency(tolerance, jnp.zeros_like(system.lower), jnp.full_like(system.lower, jnp.inf))
 
 
 def resolve(
@@ -66,7 +71,10 @@ def resolve(
     is_rounding = jnp.all(jnp.abs(shifts) <= tolerances.negligible(dtype) * at.scales + noises)
 
     shifted = leniency._replace(tolerance=1.5 * leniency.tolerance, shifts=shifts)
-    thin = leniency._replace(is_strict=jnp.asarray(True))
+    visible = jnp.abs(miss / weights) / (2 * tolerances.rounding(dtype))
+    thin = leniency._replace(
+        visible=jnp.where(weights == 0, jnp.inf, jnp.maximum(visible, 4 * at.scales))
+    )
     # After a step, the conflict may be that step's rounding, which the next pass will not have.
     leniency = select(is_step, leniency, select(is_rounding & (effect > 0), shifted, thin))
     return leniency, certificates.proves_empty(system, weights, noises)

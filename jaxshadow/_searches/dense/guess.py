@@ -12,12 +12,14 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul
 from jaxshadow._searches.dense.system import System
 
+BROKEN = 2
+
 _RELAXATION = 1.7
 _EQUALITY_WEIGHT = 5
 
 
 def sides(system: System, target: Array) -> Array:
-    """The side on which each constraint is likely to be held."""
+    """The side on which each constraint is likely to be held, or `BROKEN` for a soft one."""
     first, (count, n) = system.eliminated, system.rows.shape
     norms = jnp.sqrt(jnp.sum(system.rows[first:] ** 2, axis=1))
     weights = divide(1, jnp.where(norms > tolerances.negligible(norms.dtype), norms, 0))
@@ -45,9 +47,14 @@ def sides(system: System, target: Array) -> Array:
         (side / jnp.where(scale > 0, scale, 1)).astype(jnp.float32) for side in (lower, upper)
     )
 
+    caps = None
+    if system.caps is not None:
+        caps = divide(system.caps[first:], weights * scale * penalty, jnp.inf).astype(jnp.float32)
+
     # The state is each constraint's value plus its scaled multiplier.
     def step(_: Array, state: Array) -> Array:
         allowed = jnp.clip(state, lower, upper)
+        allowed = allowed if caps is None else jnp.maximum(allowed, state - caps)
         pull = 2 * allowed - state
         if system.has_bounds:
             move = pull[len(rows) :] * (penalty / (1 + penalty))
@@ -61,6 +68,6 @@ def sides(system: System, target: Array) -> Array:
 
     steps = 64 if system.has_bounds else 48 if is_tall else 24
     state = control.fori_loop(0, steps, step, jnp.zeros_like(lower))
-    return jnp.pad(
-        jnp.where(state < lower, jnp.int8(-1), (state > upper).astype(jnp.int8)), (first, 0)
-    )
+    found = jnp.where(state < lower, jnp.int8(-1), (state > upper).astype(jnp.int8))
+    found = found if caps is None else jnp.where(state - caps > upper, BROKEN, found)
+    return jnp.pad(found, (first, 0))

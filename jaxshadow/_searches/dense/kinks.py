@@ -19,8 +19,21 @@ from jaxshadow._searches.dense.working_set import WorkingSet
 
 def touching(problem: Problem, sides: Array, x: Array) -> Array:
     """For each constraint that is active at x but not held, its side; 0 for the others."""
-    near = 4 * tolerances.rounding(x.dtype) * problem.constraint_scales(x)
-    return jnp.where(sides == 0, problem.system.sides_within(x, near), 0)
+    is_held = (sides != 0) | broken(problem, sides, x)
+    return jnp.where(is_held, 0, problem.system.sides_within(x, _near(problem, x)))
+
+
+def broken(problem: Problem, sides: Array, x: Array) -> Array | bool:
+    """The soft constraints that x is beyond by more than rounding."""
+    system = problem.system
+    if system.caps is None:
+        return False
+    is_beyond = system.values(x) - system.upper > _near(problem, x)
+    return is_beyond & (sides == 0) & (system.caps < jnp.inf)
+
+
+def _near(problem: Problem, x: Array) -> Array:
+    return 4 * tolerances.rounding(x.dtype) * problem.constraint_scales(x)
 
 
 def adjoin(

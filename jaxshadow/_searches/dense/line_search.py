@@ -51,7 +51,10 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     is_flat = curvature <= noise
     descends = slope < jnp.where(is_flat, -tolerances.rounding(dtype) * terms, 0)
 
-    room = jnp.where(rates > 0, system.upper - at.values, at.values - system.lower)
+    lower, upper = (
+        (system.lower, system.upper) if system.caps is None else system.allowed(at.multipliers)
+    )
+    room = jnp.where(rates > 0, upper - at.values, at.values - lower)
     closes = jnp.abs(rates) > negligible * system._replace(rows=jnp.abs(system.rows)).values(speeds)
     times = (jnp.maximum(room, 0) + overshoot * at.scales) / jnp.abs(rates)
     latest, is_blocked = together(

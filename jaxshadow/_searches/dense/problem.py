@@ -45,6 +45,10 @@ class Problem(Record):
         """The largest entry of each column of the rows."""
         return self.reduction.columns
 
+    def value(self, x: Array, multipliers: Array) -> Array:
+        """The objective, plus the price of the soft constraints that are capped."""
+        return self.objective.value(x) + self.system.penalty(x, self.system.is_capped(multipliers))
+
     def sizes(self, x: Array) -> Array:
         """Refinement takes an entry that should be 0 ever nearer to it, so sizes have a floor."""
         floor = 0 if self.is_euclidean else tolerances.accumulated(x.dtype) * max_norm(x)

@@ -123,6 +123,8 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
     residuals = certificates.residuals(shifted, x, multipliers, found.sides)
+    is_hidden = jnp.any(residuals.scales > leniency.visible)
+    residuals = residuals._replace(primal=jnp.where(is_hidden, jnp.inf, residuals.primal))
 
     leniency, is_empty = control.run_if(
         found.is_conflict,
@@ -151,7 +153,7 @@ def _adjusted(
     widest = tolerances.negligible(found.point.dtype) / 2
     tolerance = jnp.where(is_step, leniency.tolerance, found.tolerance)
     tolerance = jnp.where(is_cycling & (tolerance < widest), 1.5 * tolerance, tolerance)
-    strictest = conflict.strictest(problem.system)._replace(is_strict=leniency.is_strict)
+    strictest = conflict.strictest(problem.system)._replace(visible=leniency.visible)
     return select(has_shrunk, strictest, leniency._replace(tolerance=tolerance))
 
 
@@ -190,7 +192,8 @@ def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
         # A few rows are soon found again, and the program is spared the code that factorizes.
         held = select(is_worn, working_set.emptied(search, held), held)
     multipliers, stationarity, *_ = at.residuals
-    lost = jnp.where((held.sides == 0) & is_worn & (at.progress.passes > 0), multipliers, 0)
+    is_lost = (held.sides == 0) & is_worn & (at.progress.passes > 0)
+    lost = jnp.where(problem.system.is_capped(multipliers), 0, jnp.where(is_lost, multipliers, 0))
     stationarity = jnp.where(at.progress.is_stationary, 0, stationarity) - problem.system.combine(
         lost
     )
@@ -205,11 +208,10 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     stride = 1.0 if problem.is_linear is None else jnp.where(problem.is_linear, _stride(at), 1)
 
     search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
+    search = search._replace(caps=None if search.caps is None else stride * search.caps)
     scales = reduction.scale(residuals.scales) + jnp.abs(reduction.offsets(limits.upper))
-    rules = Rules(
-        system.is_equality, scales, None, at.leniency.tolerance, at.leniency.is_strict, pivots
-    )
-    given = stride * residuals.multipliers / reduction.scale(jnp.ones_like(scales))
+    rules = Rules(system.is_equality, scales, at.leniency.tolerance, at.leniency.is_strict, pivots)
+    given = stride * reduction.scale_multipliers(residuals.multipliers)
     found = active_set.search(search, rules, target, at.held, given)
     change = found.held.scatter(found.added) + (found.given - given)
     step, change = reduction.restore(found.point, change, limits.upper)
@@ -220,7 +222,11 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     noise = tolerances.half_precision(x.dtype) * terms
     noise += tolerances.rounding(x.dtype) * found.size if problem.is_euclidean else 0
     x = system.clip(jnp.where(size < noise, 0, x), found.sides)
-    return x, jnp.where(found.sides == 0, 0, residuals.multipliers + change / stride), found
+    multipliers = jnp.where(found.sides == 0, 0, residuals.multipliers + change / stride)
+    if system.caps is not None:
+        is_broken = search.is_capped(found.given) & (found.held.sides == 0)
+        multipliers = jnp.where(is_broken, system.caps, multipliers)
+    return x, multipliers, found
 
 
 def _stride(at: _Pass) -> Array:

@@ -63,16 +63,20 @@ def adjoining_face(system: System, reduction: Reduction, held: WorkingSet, x: Ar
 @jax.jit
 def onto_face(
     system: System, reduction: Reduction, held: WorkingSet, y: Array, limits: Array
-) -> Array:
-    """Project y onto the held limits, with derivatives in both, and in the system's rows."""
+) -> face.Pair:
+    """The projection of y onto the held limits, and its multipliers, with their derivatives."""
     # In shard_map, all that a linear solve closes over must vary over the same mesh axes.
     inputs = system, reduction, held, y, limits
     system, reduction, held, y, limits = control.vary_like(inputs, inputs)
     problem = jax.lax.stop_gradient(Problem(distance_to(jnp.zeros_like(y)), system, reduction))
     solve = with_batch_rule(_solve, _solve_batch) if _has_shortcut(problem) else face.solve_factored
-    return face.solve_conditions(
-        lambda v: v, system, held.sides, y, limits, functools.partial(solve, problem, held)
-    )[0]
+    solve = functools.partial(solve, problem, held)
+    return face.solve_conditions(lambda v: v, system, held.sides, y, limits, solve)
+
+
+def broken(system: System, reduction: Reduction, held: WorkingSet, x: Array) -> Array:
+    """The soft constraints that a projection breaks."""
+    return jnp.asarray(kinks.broken(Problem(distance_to(x), system, reduction), held.sides, x))
 
 
 def _is_worth_guessing(problem: Problem, fewest: int) -> bool:
@@ -100,25 +104,31 @@ def _row_bytes(problem: Problem) -> int:
     return (copies * slots * (slots + n) + 16 * system.lower.shape[-1]) * system.rows.dtype.itemsize
 
 
-def _search(problem: Problem, held: WorkingSet, is_guessed: bool = False) -> Landing:
-    found = program.minimize(
-        problem, jnp.zeros_like(problem.system.rows[0]), held, is_guessed=is_guessed
-    )
+def _search(
+    problem: Problem, held: WorkingSet, multipliers: Array | None = None, is_guessed: bool = False
+) -> Landing:
+    origin = jnp.zeros_like(problem.system.rows[0])
+    found = program.minimize(problem, origin, held, multipliers, is_guessed=is_guessed)
     return found.x, found.held, found.status
 
 
-def _guess(problem: Problem) -> WorkingSet:
-    system, reduction = problem.system, problem.reduction
-    return reduction.guess(system, guess.sides(reduction.system(system), _target(problem)))
+def _guess(problem: Problem) -> Array:
+    return guess.sides(problem.reduction.system(problem.system), _target(problem))
+
+
+def _start(problem: Problem, sides: Array) -> tuple[WorkingSet, Array | None]:
+    """The working set of a guess, and the multipliers of the soft constraints that it breaks."""
+    system, is_broken = problem.system, sides == guess.BROKEN
+    if system.caps is None:
+        return problem.reduction.guess(system, sides), None
+    held = problem.reduction.guess(system, jnp.where(is_broken, 0, sides))
+    return held, jnp.where(is_broken, system.caps, 0)
 
 
 def _cold(problem: Problem) -> Landing:
-    is_guessed = _is_worth_guessing(problem, _GUESSED_ALONE)
-    return _search(
-        problem,
-        _guess(problem) if is_guessed else problem.reduction.guess(problem.system),
-        is_guessed,
-    )
+    if _is_worth_guessing(problem, _GUESSED_ALONE):
+        return _search(problem, *_start(problem, _guess(problem)), is_guessed=True)
+    return _search(problem, problem.reduction.guess(problem.system))
 
 
 def _factored(problem: Problem, held: WorkingSet, is_needed: Array | bool = True) -> WorkingSet:
@@ -145,17 +155,10 @@ def _iterate(
     """The projection onto a face by the shortcut, and whether it is right to rounding."""
     dtype, limits = y.dtype, jnp.where(held.sides == 0, 0, limits)
     distance, reach = max_norm(y), max_norm(limits)
-    search, allowed = (
-        problem.reduction.system(problem.system),
-        tolerances.epsilon(dtype) * jnp.maximum(distance, reach),
-    )
-    x, multipliers, misses = face.project(
-        problem,
-        held,
-        functools.partial(shortcut.by_iteration, search, held.sides, allowed),
-        y,
-        limits,
-    )
+    search = problem.reduction.system(problem.system)
+    allowed = tolerances.epsilon(dtype) * jnp.maximum(distance, reach)
+    nearest = functools.partial(shortcut.by_iteration, search, held.sides, allowed)
+    x, multipliers, misses = face.project(problem, held, nearest, y, limits)
     is_right = jnp.all(jnp.abs(misses) <= 16 * allowed)
     # At the apex of a cone, only 0 meets the limits to its own rounding.
     x = jnp.where((reach == 0) & (max_norm(x) <= 4 * allowed), 0, x)
@@ -167,22 +170,21 @@ def _project_batch(batch: Batch, problem: Problem) -> tuple[Landing, Any] | None
         return None
 
     def attempt(problem: Problem) -> tuple[tuple[Array, Array, Array], Array]:
-        system, held = problem.system, _guess(problem)
-        (x, multipliers), _ = _iterate(problem, held, _target(problem), system.limits(held.sides))
-        x = system.clip(x, held.sides)
-        residuals = certificates.residuals(problem, x, multipliers, held.sides)
-        is_proved = jnp.maximum(residuals.primal, residuals.dual) <= 4 * tolerances.rounding(
-            x.dtype
-        )
-        sides = jnp.where(
-            is_proved, program.pressing_sides(system, held.sides, residuals), held.sides
-        )
+        system, guessed, y = problem.system, _guess(problem), _target(problem)
+        held, prices = _start(problem, guessed)
+        y = y if prices is None else y - system.combine(prices)
+        (x, multipliers), _ = _iterate(problem, held, y, system.limits(held.sides))
+        x, sides = system.clip(x, held.sides), held.sides
+        if prices is not None:
+            multipliers, sides = multipliers + prices, jnp.where(guessed == guess.BROKEN, 1, sides)
+        residuals = certificates.residuals(problem, x, multipliers, sides)
+        error = jnp.maximum(residuals.primal, residuals.dual)
+        is_proved = error <= 4 * tolerances.rounding(x.dtype)
+        sides = jnp.where(is_proved, program.pressing_sides(system, held.sides, residuals), guessed)
         return (x, sides, as_status(Status.SUCCESS)), is_proved
 
     def search(tried: tuple[Array, Array, Array], problem: Problem) -> tuple[Array, Array, Array]:
-        x, held, status = _search(
-            problem, problem.reduction.guess(problem.system, tried[1]), is_guessed=True
-        )
+        x, held, status = _search(problem, *_start(problem, tried[1]), is_guessed=True)
         return x, held.sides, status
 
     tried, is_proved = batch.map(attempt)

@@ -16,7 +16,7 @@ from jaxshadow._searches.dense import face, kinks, metric, program
 from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.reduction import reduce
-from jaxshadow._searches.dense.system import Constraints, Scales, doubts, normalize
+from jaxshadow._searches.dense.system import Scales, System, doubts, normalize
 from jaxshadow._searches.interior_point import Guess
 
 MAX_VARIABLES = 2500
@@ -41,7 +41,7 @@ class Answer(NamedTuple):
 @jax.jit(static_argnames="is_warm")
 def minimize(
     objective: Objective,
-    given: Constraints,
+    given: System,
     start: Array,
     is_warm: bool,
     max_steps: Array | None = None,
@@ -62,7 +62,7 @@ def minimize(
 @jax.jit(static_argnames="is_warm")
 def _attempt(
     objective: Objective,
-    given: Constraints,
+    given: System,
     start: Array,
     is_warm: bool,
     max_steps: Array | None,
@@ -99,7 +99,7 @@ def _attempt(
 
 
 def _by_interior_points(
-    objective: Objective, given: Constraints, scales: Scales, is_cautious: Array, guess: Guess
+    objective: Objective, given: System, scales: Scales, is_cautious: Array, guess: Guess
 ) -> Guess:
     """They judge all entries by the largest, which usually suits the user's units best."""
     system, (units, factors), _ = normalize(given, jnp.where(is_cautious, scales.units, 1))
@@ -115,8 +115,8 @@ def _by_interior_points(
 
 def tangents(
     objective: Objective,
-    given: Constraints,
-    changes: Callable[[Callable[[Objective, Constraints], Any]], Any],
+    given: System,
+    changes: Callable[[Callable[[Objective, System], Any]], Any],
     answer: Answer,
     x: Array,
     multipliers: Array,
@@ -127,19 +127,26 @@ def tangents(
     differentiable in turn, through the data, x and the multipliers.
     """
     problem, scales, solution = answer
-    touching = kinks.touching(problem, solution.held.sides, finite_or_zero(solution.x))
-    held = kinks.adjoin(problem, solution.held, touching, solution.multipliers != 0)
+    z, is_pressed = finite_or_zero(solution.x), solution.multipliers != 0
+    held = kinks.adjoin(
+        problem, solution.held, kinks.touching(problem, solution.held.sides, z), is_pressed
+    )
+    is_broken = kinks.broken(problem, held.sides, z)
     sides = jnp.where(held.sides == 0, jnp.sign(solution.multipliers).astype(jnp.int8), held.sides)
+    sides = jnp.where(is_broken, 1, sides)
 
-    def conditions(objective: Objective, given: Constraints) -> tuple[Array, Array, Array]:
+    def conditions(objective: Objective, given: System) -> tuple[Array, Array, Array, Array]:
         objective, system = objective.in_units(scales.units), scales.apply(given)
+        forces = (
+            multipliers if system.caps is None else jnp.where(is_broken, system.caps, multipliers)
+        )
         misses = jnp.where(sides == 0, 0, system.limits(sides) - system.values(x))
-        pull = -objective.gradient(x) - system.combine(multipliers)
-        return pull, misses, objective.value(x) - inner(multipliers, misses)
+        pull = -objective.gradient(x) - system.combine(forces)
+        return pull, misses, forces, objective.value(x) - inner(forces, misses)
 
-    pull, limits, value_change = changes(conditions)
+    pull, limits, price_change, value_change = changes(conditions)
     inputs = problem, held, objective.in_units(scales.units), scales.apply(given), pull, limits
     problem, held, objective, system, pull, limits = control.vary_like(inputs, inputs)
     solve = functools.partial(face.solve_factored, problem, held)
-    moves = face.solve_conditions(objective.times, system, held.sides, pull, limits, solve)
-    return *moves, value_change
+    move, change = face.solve_conditions(objective.times, system, held.sides, pull, limits, solve)
+    return move, change if given.caps is None else change + price_change, value_change

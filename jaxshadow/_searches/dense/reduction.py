@@ -50,7 +50,11 @@ class Reduction(Record):
             lower=self.scale(system.lower) - offsets,
             upper=self.scale(system.upper) - offsets,
             eliminated=0 if self.elimination is None else system.equalities,
+            caps=None if system.caps is None else self.scale_multipliers(system.caps),
         )
+
+    def scale_multipliers(self, multipliers: Array) -> Array:
+        return multipliers / self.scale(jnp.ones_like(multipliers))
 
     def scale(self, limits: Array) -> Array:
         """Each constraint's number, in the units of the search's row."""

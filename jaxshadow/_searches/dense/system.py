@@ -14,6 +14,7 @@ from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import (
     all_finite,
     finite_or_zero,
+    inner,
     matmul,
     max_norm,
     power_of_two,
@@ -31,6 +32,8 @@ class System(Record):
     equalities: int = static()
     eliminated: int = static(default=0)
     """The number of first rows that a change of variables has taken care of."""
+    caps: Array | None = None
+    """If some rows are soft, the price of a unit beyond each upper limit; inf where it is hard."""
 
     @property
     def has_bounds(self) -> bool:
@@ -72,11 +75,22 @@ class System(Record):
         """For each constraint, the limit on this side; 0 for the side 0."""
         return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0))
 
-    def allowed(self, multipliers: Array, caps: Array | None) -> tuple[Array, Array]:
+    def allowed(self, multipliers: Array) -> tuple[Array, Array]:
         """The least and the greatest value that complements each multiplier."""
         lower = jnp.where(multipliers > 0, self.upper, self.lower)
         upper = jnp.where(multipliers < 0, self.lower, self.upper)
-        return lower, upper if caps is None else jnp.where(multipliers >= caps, jnp.inf, upper)
+        return lower, jnp.where(self.is_capped(multipliers), jnp.inf, upper)
+
+    def is_capped(self, multipliers: Array) -> Array | bool:
+        """Whether each constraint is soft, and its multiplier lets it be broken."""
+        return False if self.caps is None else multipliers >= self.caps
+
+    def penalty(self, x: Array, is_broken: Array | bool) -> Array | int:
+        """The price of these soft constraints. The others' rounding costs nothing."""
+        if self.caps is None:
+            return 0
+        excesses = jnp.maximum(self.values(x) - self.upper, 0)
+        return inner(jnp.where(is_broken, finite_or_zero(self.caps), 0), excesses)
 
     def sides_within(self, x: Array, distances: Array) -> Array:
         """For each constraint, the side whose limit x breaks or is this near to; else 0."""
@@ -99,17 +113,13 @@ class System(Record):
         return x if sides is None else jnp.where(sides[count:] == 0, x, self.limits(sides)[count:])
 
 
-Constraints = System
-"""A system in the user's own numbers."""
-
-
 class Scales(NamedTuple):
     """x is `units` times the system's point, and each constraint was multiplied by its factor."""
 
     units: Array
     factors: Array
 
-    def apply(self, given: Constraints) -> System:
+    def apply(self, given: System) -> System:
         """The system, which is differentiable in the given numbers."""
         rows = finite_or_zero(given.rows) * self.units[None, :]
         return System(
@@ -117,10 +127,11 @@ class Scales(NamedTuple):
             lower=given.lower * self.factors,
             upper=given.upper * self.factors,
             equalities=given.equalities,
+            caps=None if given.caps is None else given.caps / self.factors,
         )
 
 
-def normalize(given: Constraints, units: Array | None = None) -> tuple[System, Scales, Array]:
+def normalize(given: System, units: Array | None = None) -> tuple[System, Scales, Array]:
     """The system in these units, its scales, and a failure that needs no search to be seen."""
     units = jnp.ones_like(given.rows[0]) if units is None else units
     rows = given.rows * units[None, :]
@@ -133,22 +144,28 @@ def normalize(given: Constraints, units: Array | None = None) -> tuple[System, S
     if given.has_bounds:
         factors = jnp.concatenate([factors, 1 / units])
         is_void = jnp.pad(is_void, (0, rows.shape[1]))
+    if given.caps is not None:
+        is_void &= given.caps == jnp.inf
 
     scales = Scales(units, factors)
     system = scales.apply(given)
     is_impossible = (given.lower == jnp.inf) | (given.upper == -jnp.inf)
     is_impossible |= given.lower > given.upper
     status = first_failure(
-        (~all_finite(largest), Status.NONFINITE),
+        (
+            ~all_finite(largest) | (given.caps is not None and jnp.any(given.caps < 0)),
+            Status.NONFINITE,
+        ),
         (jnp.any(is_impossible) | _breaks_a_zero_row(given, is_void), Status.INFEASIBLE),
     )
     is_idle = is_void | is_impossible
     lower = jnp.where(is_idle, -jnp.inf, system.lower)
     upper = jnp.where(is_idle, jnp.inf, system.upper)
-    return system._replace(lower=lower, upper=upper), scales, status
+    caps = None if system.caps is None else jnp.abs(system.caps)
+    return system._replace(lower=lower, upper=upper, caps=caps), scales, status
 
 
-def _breaks_a_zero_row(given: Constraints, is_void: Array) -> Array:
+def _breaks_a_zero_row(given: System, is_void: Array) -> Array:
     """A zero row has no scale, so it may miss by what is rounding to most of the other limits."""
     shortfall = jnp.max(jnp.where(is_void, jnp.maximum(given.lower, -given.upper), 0))
     sizes = jnp.maximum(jnp.abs(finite_or_zero(given.lower)), jnp.abs(finite_or_zero(given.upper)))
@@ -157,7 +174,7 @@ def _breaks_a_zero_row(given: Constraints, is_void: Array) -> Array:
     return (shortfall > 0) & (jnp.sum(votes) <= 0)
 
 
-def doubts(given: Constraints, scales: Scales) -> Array:
+def doubts(given: System, scales: Scales) -> Array:
     """The scaled size of each row's limit if, as given, it is rounding beside the largest.
 
     That is float64's rounding in any dtype: float32's would cover rows in other units.

@@ -81,7 +81,7 @@ def judge(problem: Problem, before: Progress, now: Outcome, max_steps: Array | N
         line = line._replace(gain=jnp.where(is_stationary, gain, jnp.inf))
         is_optimal = line.gain <= residuals.value_noise
         is_near = residuals.primal <= tolerances.gross(dtype)
-        value = jnp.where(is_near, problem.objective.value(now.x), jnp.inf)
+        value = jnp.where(is_near, problem.value(now.x, residuals.multipliers), jnp.inf)
         falls = value < before.least_value - residuals.value_noise
         improves = (improves | falls | now.is_step & ~is_near) & ~line.is_open
 

@@ -1,0 +1,98 @@
+"""A `Polytope` whose inequalities may be broken at a price."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics.algebra import finite_or_zero, matmul
+from jaxshadow._numerics.inputs import as_floats, require_nonnegative
+from jaxshadow._searches.dense import projection
+from jaxshadow._searches.dense.system import System
+from jaxshadow._searches.dense.working_set import WorkingSet
+from jaxshadow._sets.base import Slackened
+from jaxshadow._sets.polytope import Polytope
+
+
+class _SoftFace(NamedTuple):
+    held: WorkingSet
+    is_broken: Array
+
+
+def as_penalty(value: Any, shape: tuple[int, ...], name: str = "penalty") -> Array:
+    penalty = as_floats(value, name, infinite=True)
+    require_nonnegative(value, name)
+    pairs = zip(penalty.shape[::-1], shape[::-1], strict=False)
+    if penalty.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
+        raise ValueError(
+            f"{name} has shape {penalty.shape}, but must be a scalar or have the shape of its "
+            f"inequalities, {shape}. For a penalty for each point of a batch, use jax.vmap."
+        )
+    return penalty
+
+
+class SoftPolytope(Polytope):
+    """Only its projection and its quadratic programs take the penalty in.
+
+    The projection is then the proximal point of the price. All else goes through `_with_slacks`.
+    """
+
+    penalty: Array
+
+    def __init__(self, polytope: Polytope, penalty: Any) -> None:
+        if polytope.A_ub is None or not len(polytope.A_ub):
+            raise ValueError(
+                "penalty is a price on the rows of A_ub, but this Polytope has none. Equalities "
+                "and bounds stay hard, so write those that may be broken as such rows."
+            )
+        vars(self).update(vars(polytope), _cache=None)
+        self.penalty = as_penalty(penalty, polytope.A_ub.shape[:1])
+
+    def onto_face(self, face: Any, y: Array) -> Array:
+        system = self._smooth_system
+        assert system.caps is not None
+        force = system.combine(jnp.where(face.is_broken, system.caps, 0))
+        return super().onto_face(face.held, y - force)
+
+    def _face_for_derivatives(self, face: Any, x: Array, direction: Array | None = None) -> Any:
+        system, _, _, reduction = self._prepared
+        held = super()._face_for_derivatives(face, x, direction)
+        return _SoftFace(held, projection.broken(system, reduction, held, finite_or_zero(x)))
+
+    @property
+    def _dense_constraints(self) -> System:
+        hard = super()._dense_constraints
+        rest = (hard.equalities, len(hard.lower) - len(hard.rows))
+        caps = jnp.pad(self._prices.astype(hard.rows.dtype), rest, constant_values=jnp.inf)
+        return hard._replace(caps=caps)
+
+    def _hard_part(self) -> Polytope:
+        limits = jnp.where(self._prices < jnp.inf, jnp.inf, self._limits)
+        return Polytope(self.A_ub, limits, self.A_eq, self.b_eq, self.lower, self.upper).prepare()
+
+    def _with_slacks(self, x: Array) -> Slackened:
+        assert self.A_ub is not None
+        count, box, prices = len(self.A_ub), self._box, self._prices
+        zeros = jnp.zeros(count, x.dtype)
+        most = jnp.where(prices < jnp.inf, jnp.inf, zeros)
+        lifted = Polytope(
+            A_ub=jnp.concatenate([self.A_ub, -jnp.eye(count, dtype=x.dtype)], axis=1),
+            b_ub=self.b_ub,
+            A_eq=None if self.A_eq is None else jnp.pad(self.A_eq, ((0, 0), (0, count))),
+            b_eq=self.b_eq,
+            lower=jnp.concatenate([box.lower, zeros]),
+            upper=jnp.concatenate([box.upper, most]),
+        )
+        slacks = finite_or_zero(jnp.clip(matmul(self.A_ub, x) - self._limits, 0, most))
+        prices = jnp.where(prices < jnp.inf, prices, 0)
+        return Slackened(lifted.prepare(), jnp.concatenate([x, slacks]), prices)
+
+    @property
+    def _prices(self) -> Array:
+        assert self.A_ub is not None
+        return jnp.broadcast_to(self.penalty, len(self.A_ub))
+
+    @property
+    def _limits(self) -> Array:
+        assert self.b_ub is not None
+        return self.b_ub

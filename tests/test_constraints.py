@@ -1,0 +1,189 @@
+"""`Constraints`: which formulas count, what they mean, and what is refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxshadow as js
+from tests.reference import Constraints
+from tests.test_polytope_batches import shapes_in
+
+pytestmark = pytest.mark.lenient
+
+M = np.random.default_rng(0).standard_normal((4, 4))
+AFFINE = {
+    "slices and sums": lambda x: x[1:, ::2].sum(0) - x.mean(),
+    "products": lambda x: (M[:3, :3] @ x @ M * M[0])[1] / 3 + 2,
+    "einsum": lambda x: jnp.einsum("ij,jk->k", x, M) + jnp.trace(x),
+    "diff and cumsum": lambda x: jnp.diff(jnp.cumsum(x, axis=1), 2, axis=0),
+    "broadcasting": lambda x: x[:, :1] - x[0] ** 1,
+    "a jitted call": jax.jit(lambda x: jax.checkpoint(lambda row: -jnp.roll(row, 1))(x[0])),
+    "indexing": lambda x: x.at[0, 1].set(1.0).at[1].add(x[2])[np.array([0, 1]), np.array([1, 3])],
+    "joining": lambda x: jnp.stack([jnp.pad(x[0], 1), jnp.r_[0.5, x[1], 1.0]]).T,
+    "a mask": lambda x: jnp.where(M[:3] > 0, x, 1 - 2 * x) + jnp.tril(x) + jnp.tile(x[0], (3, 1)),
+    "a convolution": lambda x: jnp.convolve(x[0], M[0], "same"),
+    "a solve": lambda x: jnp.linalg.solve(M, x[0]),
+    "a rollout": lambda x: lax.scan(lambda s, u: (M @ s + u,) * 2, jnp.ones(4), x)[1],
+    "a branch": lambda x: lax.cond(M[0, 0] > 0, lambda: x[0], lambda: -x[1]),
+    "nonlinear data": lambda x: jax.nn.softplus(M[0]) * x[0] - jnp.abs(M[1]),
+}
+
+
+@pytest.mark.parametrize("name", AFFINE)
+def test_an_affine_expression_becomes_its_rows(name):
+    expression, xs = AFFINE[name], np.random.default_rng(1).standard_normal((5, 3, 4))
+
+    @jax.jit
+    def excesses(xs):
+        lowered = js.Constraints(lambda x: expression(x) <= 1, (3, 4))._lower()
+        return xs.reshape(5, 12) @ lowered.A_ub.T - lowered.b_ub, jax.vmap(expression)(xs) - 1
+
+    found, expected = excesses(xs)
+    assert_allclose(found, expected.reshape(5, -1), atol=1e-11)
+
+
+REFUSED = {
+    "mul": lambda x: x[0] * x[1] <= 1,
+    "dot_general": lambda x: x @ x <= 1,
+    "div": lambda x: 1 / x >= 0,
+    "integer_pow": lambda x: 0 * x**2 + x <= 1,
+    "max": lambda x: jax.nn.relu(x - 1e9) + x <= 1,
+    "reduce_max": lambda x: x.max() <= 1,
+    "stop_gradient": lambda x: lax.stop_gradient(x) <= 1,
+    "convert_element_type": lambda x: x.astype(int) <= 1,
+    "scan": lambda x: lax.scan(lambda s, u: (s * u, s), 1.0, x)[1] <= 1,
+    "comparison": lambda x: jnp.where(x >= 0, x, 0) <= 1,
+    "in a list": lambda x: (x >= 0) & (x <= 1),
+    "write <=": lambda x: x < 1,
+    "write >=": lambda x: x > 1,
+    "!=": lambda x: x != 1,
+    "not convex": lambda x: jnp.abs(x) >= 1,
+    "from below": lambda x: jnp.abs(x) == 1,
+    "reduce_sum to abs": lambda x: jnp.abs(x).sum() <= 1,
+    "an expression": lambda x: x - 1,
+    "independent": lambda x: jnp.ones(3) >= 0,
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_anything_else_is_named(reason):
+    with pytest.raises(ValueError, match=rf"\['bad'\]\[1\].*{reason}"):
+        js.Constraints(lambda x: {"good": x >= 0, "bad": [x <= 9, REFUSED[reason](x)]}, (3,))
+
+
+def test_wrong_shapes_and_sizes_are_named():
+    plans = js.Constraints(lambda z: z["a"] >= z["b"], {"a": (2,), "b": ()})
+    with pytest.raises(ValueError, match="keys of shape"):
+        js.project(plans, {"a": jnp.zeros(2)})
+    with pytest.raises(ValueError, match="Batch axes"):
+        js.project(plans, {"a": jnp.zeros(3), "b": 0.0})
+    with pytest.raises(ValueError, match="size limit"):
+        js.Constraints(lambda x: jnp.diff(x) >= 0, (5000,))
+
+
+def transport(x, cap):
+    return [x >= 0, x.sum(0) == 1, x.sum(1) <= cap, jnp.abs(x[0] - x[1]) <= 0.5, 0.7 >= x[2, 1:]]  # noqa: SIM300
+
+
+def test_a_plan_matches_its_matrices(dtype):
+    cap, ys = np.array([1.5, 1.25, 2]), np.random.default_rng(2).standard_normal((12, 3, 4))
+    apart = np.kron([1, -1, 0], np.eye(4))
+    G, h = np.r_[np.kron(np.eye(3), np.ones(4)), apart, -apart], np.r_[cap, [0.5] * 8]
+    exact = Constraints.of(
+        12, G, h, np.kron(np.ones(3), np.eye(4)), np.ones(4), 0, [np.inf] * 9 + [0.7] * 3
+    )
+    plans = js.Constraints(transport, (3, 4), args=(cap.astype(dtype),))
+    xs = np.asarray(js.project(js.Stack(plans, 12), ys.astype(dtype)))
+    assert xs.dtype == dtype and xs.min() == 0 and xs[:, 2, 1:].max() == dtype(0.7)
+    expected = [exact.project(y.ravel()) for y in ys]
+    assert_allclose(xs.reshape(12, 12), expected, atol=1000 * np.finfo(dtype).eps)
+
+
+def test_multipliers_have_the_structure_of_the_rule():
+    """Each entry is pulled toward its target, and each multiplier is what is left of that pull."""
+
+    def rule(z, limit):
+        x = z["x"]
+        return {
+            "pinned": [x[0] == 1, limit == x[1]],
+            "twice": (x[2] <= 2, x[2] <= limit),
+            "band": jnp.abs(x[3:]) <= 1,
+            "rows": [z["y"].sum() == 2, jnp.abs(2 * z["w"]) <= 1],
+        }
+
+    def distance(z):
+        return (
+            jnp.sum((z["x"] - jnp.array([3, 3, 5, -4, 0])) ** 2) / 2
+            + z["y"] @ z["y"] / 2
+            + (z["w"] + 2) ** 2 / 2
+        )
+
+    found = js.solve(
+        distance, js.Constraints(rule, {"x": 5, "y": (2,), "w": ()}, args=(1.5,))
+    ).multipliers
+    expected = {"pinned": [2, -1.5], "twice": (0, 3.5), "band": np.array([3, 0]), "rows": [-1, 0.75]}
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9, strict=False), found, expected)
+
+
+def test_a_rule_is_traced_and_compiled_once():
+    traces = []
+
+    def rule(x, cap):
+        traces.append(x)
+        return x.sum() <= cap * M[0, 0] ** 2
+
+    nearest = jax.jit(lambda plans: traces.append(None) or js.project(plans, jnp.ones(2)))
+    for cap in (1.0, 2.0, -3.0):
+        x = nearest(js.Constraints(rule, (2,), args=(cap,)))
+        assert_allclose(x, cap * M[0, 0] ** 2 / 2)
+    assert len(traces) == 2
+
+
+def test_closed_over_values_are_batched_and_differentiated(dtype):
+    def first(slope, level):
+        line = js.Constraints(lambda x: slope * x[0] + x[1] == level, (2,))
+        return js.project(line, jnp.zeros(2))[0]
+
+    slopes, levels = np.array([[1, 2], [3, -1]], dtype)
+    found = jax.jit(jax.vmap(jax.grad(first, (0, 1))))(slopes, levels)
+    expected = levels * (1 - slopes**2) / (1 + slopes**2) ** 2, slopes / (1 + slopes**2)
+    assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
+
+
+def test_contradictory_bounds_and_nans_are_statuses():
+    def status(low):
+        return js.project(
+            js.Constraints(lambda x: [x >= low, x[0] <= 1, x >= -1], 2), jnp.zeros(2), True
+        )[1]
+
+    statuses = jax.jit(jax.vmap(status))(jnp.array([0, 2, jnp.nan]))
+    assert_array_equal(statuses, [js.Status.SUCCESS, js.Status.INFEASIBLE, js.Status.NONFINITE])
+
+
+def test_a_batch_of_right_hand_sides_shares_its_matrices():
+    def nearest(total, y):
+        return js.project(
+            js.Constraints(lambda x: [jnp.diff(x)[:13] <= total, x[:7] + x[7:14] == total], 47), y
+        )
+
+    shapes = set(shapes_in(jax.make_jaxpr(jax.vmap(nearest))(jnp.ones(101), jnp.ones((101, 47)))))
+    assert (20, 47) in shapes and not {(101, 20, 47), (101, 47, 20), (101, 7, 47)} & shapes
+
+
+def test_in_a_flax_module_and_an_optimizer():
+    budget = js.Constraints(lambda x, total: [x >= 0, x.sum() == total], (2,), args=(1.0,))
+    module = js.nnx.Projection(budget, trainable="args.0")
+    slopes = nnx.grad(lambda module: module(jnp.ones((3, 2)))[:, 0].sum())(module)
+    assert_allclose(jax.tree.leaves(slopes), [1.5])
+
+    optimizer = optax.chain(optax.sgd(1.0), js.optax.keep_feasible({"mix": budget}))
+    params = {"mix": jnp.array([[0.5, 0.5], [1, 0]])}
+    updates, _ = optimizer.update(
+        {"mix": jnp.array([[2.0, 0], [0.5, 0]])}, optimizer.init(params), params
+    )
+    assert_allclose(optax.apply_updates(params, updates)["mix"], [[0, 1], [0.75, 0.25]], atol=1e-15)
