@@ -5,11 +5,13 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import clarabel
 import daqp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
 
 SHARED = Path(os.environ.get("JAXSHADOW_SHARED", Path(__file__).parents[2] / "shared"))
 
@@ -26,6 +28,32 @@ def shared_module(name):
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def clarabel_qp(Q, c, G, h, E, f, lower, upper):
+    """The minimizer of x'Qx/2 + c'x, and its multipliers under the names of `Polytope`."""
+    identity = np.eye(len(c))
+    rows, limits = np.vstack([E, G, -identity, identity]), np.r_[f, h, -lower, upper]
+    is_finite, settings = np.isfinite(limits), clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+    cones = [clarabel.ZeroConeT(len(f)), clarabel.NonnegativeConeT(is_finite.sum() - len(f))]
+    matrices = map(scipy.sparse.csc_array, (np.triu(Q), rows[is_finite]))
+    found = clarabel.DefaultSolver(
+        next(matrices), c, next(matrices), limits[is_finite], cones, settings
+    ).solve()
+    assert "Solved" in str(found.status), f"the reference solver ended with {found.status}"
+    duals, slacks = np.zeros(len(limits)), np.full(len(limits), np.inf)
+    duals[is_finite], slacks[is_finite] = found.z, found.s
+    # One Newton step on its face gives the digits that a finite difference needs.
+    is_active = (duals > slacks) | (np.arange(len(limits)) < len(f))
+    x, held, duals = np.array(found.x), rows[is_active], is_active * duals
+    matrix = np.block([[Q, held.T], [held, np.zeros((len(held),) * 2)]])
+    errors = np.r_[Q @ x + c + duals @ rows, held @ x - limits[is_active]]
+    step = np.linalg.lstsq(matrix, errors, rcond=None)[0]
+    duals[is_active] -= step[len(x) :]
+    parts = np.split(duals, np.cumsum([len(f), len(h), len(c)]))
+    return x - step[: len(x)], dict(zip(("b_eq", "b_ub", "lower", "upper"), parts, strict=True))
 
 
 class Constraints(NamedTuple):

@@ -116,17 +116,15 @@ def test_multipliers_have_the_structure_of_the_rule():
             "rows": [z["y"].sum() == 2, jnp.abs(2 * z["w"]) <= 1],
         }
 
-    def distance(z):
-        return (
-            jnp.sum((z["x"] - jnp.array([3, 3, 5, -4, 0])) ** 2) / 2
-            + z["y"] @ z["y"] / 2
-            + (z["w"] + 2) ** 2 / 2
-        )
-
-    found = js.solve(
-        distance, js.Constraints(rule, {"x": 5, "y": (2,), "w": ()}, args=(1.5,))
-    ).multipliers
-    expected = {"pinned": [2, -1.5], "twice": (0, 3.5), "band": np.array([3, 0]), "rows": [-1, 0.75]}
+    plans = js.Constraints(rule, {"w": (), "x": 5, "y": (2,)}, args=(1.5,))
+    distance = js.Quadratic(np.ones(8), [2, -3, -3, -5, 4, 0, 0, 0])
+    found = jax.jit(lambda plans: js.solve(distance, plans).multipliers)(plans)
+    expected = {
+        "pinned": [2, -1.5],
+        "twice": (0, 3.5),
+        "band": np.array([3, 0]),
+        "rows": [-1, 0.75],
+    }
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9, strict=False), found, expected)
 
 

@@ -10,7 +10,6 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from jaxshadow._searches.dense import metric
-from jaxshadow._searches.dense.objectives import QuadraticForm
 from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.capped_simplex import CappedSimplex
@@ -111,7 +110,7 @@ def balanced_units(polytope: AbstractPolytope, like: Array) -> Array:
     """Units in which the entries of the rows have like sizes: 1, if they already do."""
     listing, zeros = list_constraints(polytope, like), jnp.zeros(like.size, like.dtype)
     rows = jnp.concatenate([listing.A_ub, listing.A_eq, zeros[None]])
-    units = metric.factor(QuadraticForm(zeros, zeros), rows, jnp.asarray(False)).units
+    units = metric.balanced_units(rows)
     return jnp.where(jnp.max(units) > _SPREAD * jnp.min(units), units, 1).reshape(like.shape)
 
 

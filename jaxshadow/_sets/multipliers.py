@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import cast, divide, finite_or_zero, inner, max_norm
-from jaxshadow._searches.dense import projection
-from jaxshadow._searches.dense.system import tangent_cone
+from jaxshadow._searches.dense import metric, projection
+from jaxshadow._searches.dense.reduction import reduce
+from jaxshadow._searches.dense.system import normalize, tangent_cone
 from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.capped_simplex import CappedSimplex
@@ -76,18 +77,18 @@ def name(polytope: AbstractPolytope, multipliers: Array) -> Any:
 
 def by_constraint(polytope: Any, x: Array, gradient: Array, is_on_face: bool) -> Array:
     """Those of a `Polytope`, on the face that the gradient presses x against."""
-    polytope = polytope.prepare()
-    system, scales, _, reduction = polytope._prepared
-    point, pull = lax.stop_gradient((x, -gradient))
+    given = polytope._dense_constraints
+    frozen, point, pull = lax.stop_gradient((given, x, -gradient))
+    units = metric.balanced_units(frozen.rows)
+    system, scales, _ = normalize(frozen, units)
+    reduction, point, pull = reduce(system), point / units, pull * units
     if is_on_face:
-        _, held, _ = projection.project(
-            tangent_cone(system, point, jnp.zeros_like(x[0])), reduction, pull
-        )
+        cone = tangent_cone(system, point, tolerances.negligible(x.dtype) * max_norm(point))
+        _, held, _ = projection.project(cone, reduction, pull)
     else:
         _, held, _ = projection.project(system, reduction, _beyond(point, pull))
-    _, found = projection.onto_face(
-        polytope._smooth_system, reduction, held, -gradient, jnp.zeros_like(system.lower)
-    )
+    still = jnp.zeros_like(system.lower)
+    _, found = projection.onto_face(scales.apply(given), reduction, held, -gradient * units, still)
     is_wrong = (held.sides.astype(x.dtype) * found < 0) & ~system.is_equality
     return jnp.where(is_wrong, 0, found) * scales.factors
 
@@ -177,12 +178,13 @@ def _of_capped_simplex(capped: CappedSimplex, x: Array, gradient: Array, is_on_f
 
 def _of_monotone(monotone: Monotone, x: Array, gradient: Array, is_on_face: bool) -> Named:
     """Each bound holds up the run of entries that presses on it most."""
-    named = {}
+    named, near = {}, tolerances.negligible(x.dtype) * max_norm(x)
     if monotone.lower is not None:
-        named["lower"] = jnp.max(_pressure(lax.cumsum(gradient), x - monotone.lower, is_on_face))
+        force, slack = jnp.max(lax.cumsum(gradient)), x[0] - monotone.lower
+        named["lower"] = _pressure(force, slack - near, is_on_face)
     if monotone.upper is not None:
-        tails = -lax.cumsum(gradient, reverse=True)
-        named["upper"] = jnp.max(_pressure(tails, monotone.upper - x, is_on_face))
+        force, slack = -jnp.min(lax.cumsum(gradient, reverse=True)), monotone.upper - x[-1]
+        named["upper"] = _pressure(force, slack - near, is_on_face)
     return named
 
 

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxshadow._numerics.algebra import finite_or_zero, matmul
+from jaxshadow._numerics.algebra import finite_or_zero, matmul, power_of_two
 from jaxshadow._numerics.inputs import as_floats, require_nonnegative
 from jaxshadow._searches.dense import projection
 from jaxshadow._searches.dense.system import System
@@ -73,18 +73,20 @@ class SoftPolytope(Polytope):
     def _with_slacks(self, x: Array) -> Slackened:
         assert self.A_ub is not None
         count, box, prices = len(self.A_ub), self._box, self._prices
+        # A slack is measured in the size of its row.
+        sizes = power_of_two(jnp.max(jnp.abs(lax.stop_gradient(self.A_ub)), axis=1))
         zeros = jnp.zeros(count, x.dtype)
         most = jnp.where(prices < jnp.inf, jnp.inf, zeros)
         lifted = Polytope(
-            A_ub=jnp.concatenate([self.A_ub, -jnp.eye(count, dtype=x.dtype)], axis=1),
+            A_ub=jnp.concatenate([self.A_ub, -jnp.diag(sizes)], axis=1),
             b_ub=self.b_ub,
             A_eq=None if self.A_eq is None else jnp.pad(self.A_eq, ((0, 0), (0, count))),
             b_eq=self.b_eq,
             lower=jnp.concatenate([box.lower, zeros]),
             upper=jnp.concatenate([box.upper, most]),
         )
-        slacks = finite_or_zero(jnp.clip(matmul(self.A_ub, x) - self._limits, 0, most))
-        prices = jnp.where(prices < jnp.inf, prices, 0)
+        slacks = finite_or_zero(jnp.clip((matmul(self.A_ub, x) - self._limits) / sizes, 0, most))
+        prices = jnp.where(prices < jnp.inf, prices, 0) * sizes
         return Slackened(lifted.prepare(), jnp.concatenate([x, slacks]), prices)
 
     @property

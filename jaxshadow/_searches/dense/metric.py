@@ -75,6 +75,12 @@ def factor(objective: Objective, rows: Array, is_cautious: Array) -> Metric:
     return Metric(natural * units, finite_or_zero(root), condition, is_linear, nullity)
 
 
+def balanced_units(rows: Array) -> Array:
+    """Units for the variables in which the entries of the rows have like sizes."""
+    ones = jnp.ones_like(rows[0])
+    return _balance(0 * ones, rows, ones, ones[0])
+
+
 def _balance(hessian: Array, rows: Array, natural: Array, weight: Array) -> Array:
     """Factors for the natural units, with which the entries of rows and diagonal are nearest to 1.
 
