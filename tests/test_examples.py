@@ -105,6 +105,13 @@ def test_sparse_attention(notebook):
     assert found["js"].Product(found["sets"]).contains(found["params"])
 
 
+def test_tuning_a_controller(notebook):
+    found = notebook("6_tuning_a_controller")
+    assert found["costs"][-1] < 0.75 * found["costs"][0]
+    for _, forces, prices, successes in found["runs"]:
+        assert successes.all() and np.abs(forces).max() <= 10 and 0 < prices.max() <= 20
+
+
 def test_differentiating_solve(notebook):
     found = notebook("4_differentiating_solve", x64=True)
     assert_allclose(found["errors"][:, -1].min(), found["path_errors"].min(), rtol=1e-3)
