@@ -185,3 +185,21 @@ def test_in_a_flax_module_and_an_optimizer():
         {"mix": jnp.array([[2.0, 0], [0.5, 0]])}, optimizer.init(params), params
     )
     assert_allclose(optax.apply_updates(params, updates)["mix"], [[0, 1], [0.75, 0.25]], atol=1e-15)
+
+
+@pytest.mark.parametrize("mode", ["Explicit", "Auto"])
+def test_a_sharded_batch_of_soft_programs(mode):
+    """The nearest point to (9, 9) with a sum of at most u has the price 9 − u/2, or the penalty."""
+
+    def prices(limits):
+        def price(limit):
+            budget = js.Constraints(lambda x: x.sum() <= limit, 2)
+            return js.solve(js.Quadratic([1, 1], [-9, -9]), budget, penalty=7.0).multipliers
+
+        return jax.vmap(price)(limits)
+
+    rows = jax.sharding.PartitionSpec("rows")
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",), (getattr(jax.sharding.AxisType, mode),))):
+        run = prices if mode == "Explicit" else jax.shard_map(prices, in_specs=rows, out_specs=rows)
+        found = jax.jit(run)(jax.device_put(np.arange(8.0), rows))
+    assert_allclose(found, np.minimum(9 - np.arange(8) / 2, 7))

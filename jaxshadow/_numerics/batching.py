@@ -74,7 +74,8 @@ def retry(
 
     def advance(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
         number, is_due, last = state
-        result = jax.tree.map(functools.partial(_in_rows, is_due), attempt(number), last)
+        new = control.vary_like(attempt(number), state)
+        result = jax.tree.map(functools.partial(_in_rows, is_due), new, last)
         return number + 1, has_failed(result), result
 
     kinds = jax.eval_shape(attempt, jnp.int32(0))

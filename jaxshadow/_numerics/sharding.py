@@ -36,15 +36,28 @@ def automatic(function: Callable[..., Result], *args: Any, like: Any = None) -> 
 
 
 def evaluate(program: Any, constants: list[Any], x: Array) -> Array:
-    """Run a traced function of one array, on the explicit axes that it was traced with, if any."""
+    """Run a traced function of one array."""
+    return as_traced(
+        program,
+        lambda values: jax.core.eval_jaxpr(program, values[:-1], values[-1])[0],
+        [*constants, x],
+    )
+
+
+def as_traced(program: Any, function: Callable[[Any], Result], inputs: Any) -> Result:
+    """`function(inputs)`, on the explicit axes that a program was traced with, if any.
+
+    A list of inputs is the program's own, and is sharded as it was. Any other is replicated.
+    """
     kinds = [variable.aval for variable in (*program.constvars, *program.invars)]
-    mesh = next((k.sharding.mesh for k in kinds if k.sharding.mesh.explicit_axes), None)
+    meshes = (kind.sharding.mesh for kind in kinds + [result.aval for result in program.outvars])
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     current = jax.sharding.get_abstract_mesh()
     if mesh is None or not current.auto_axes or current == mesh:
-        return jax.core.eval_jaxpr(program, constants, x)[0]
+        return function(inputs)
+    specs = [kind.sharding.spec for kind in kinds] if isinstance(inputs, list) else PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh):
-        *constants, x = jax.sharding.reshard([*constants, x], [k.sharding.spec for k in kinds])
-        result = jax.core.eval_jaxpr(program, constants, x)[0]
+        result = function(jax.sharding.reshard(inputs, specs))
     return jax.sharding.reshard(result, PartitionSpec())
 
 

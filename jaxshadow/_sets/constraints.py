@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshadow._numerics import sharding
 from jaxshadow._numerics.algebra import cast
 from jaxshadow._numerics.functions import call
 from jaxshadow._numerics.inputs import (
@@ -149,13 +150,21 @@ class Constraints(AbstractPolytope):
         return interpret(self._program, [*constants, *point, *args])  # type: ignore[return-value]
 
     def _lower(self) -> Polytope:
-        return lowering.lower(self._compare, self._penalties, jnp.zeros_like(self._flat_kind))
+        def lower(own: Constraints) -> Polytope:
+            return lowering.lower(own._compare, own._penalties, jnp.zeros_like(own._flat_kind))
+
+        return sharding.as_traced(self._program, lower, self)
 
     def _by_comparison(self, multipliers: dict[str, Array]) -> Any:
         """Those of the `Polytope`, in the structure that the rule returned."""
-        like = jnp.zeros_like(self._flat_kind)
-        found = lowering.multipliers(self._compare, self._penalties, like, multipliers)
-        return self._results.unflatten(found)
+
+        def gather(pair: tuple[Constraints, dict[str, Array]]) -> list[Array]:
+            own, like = pair[0], jnp.zeros_like(self._flat_kind)
+            return lowering.multipliers(own._compare, own._penalties, like, pair[1])
+
+        return self._results.unflatten(
+            sharding.as_traced(self._program, gather, (self, multipliers))
+        )
 
     def _with_penalty(self, penalty: Any) -> "Constraints":
         summaries = _summaries[self._program]
