@@ -15,14 +15,15 @@ ACCURACY = 1e-6
 
 def with_jaxshadow(problem):
     def solve(Q, c, constraints):
-        return js.solve(js.Quadratic(Q, c), js.Polytope(**constraints))
+        result = js.solve(js.Quadratic(Q, c), js.Polytope(**constraints))
+        return result.x, result.success
 
     data = jax.device_put((problem.Q, problem.c, problem.constraints))
     compiled = jax.jit(solve).lower(*data).compile()
 
     def run():
-        result = compiled(*data)
-        return np.asarray(result.x), bool(result.success)
+        x, success = compiled(*data)
+        return np.asarray(x), bool(success)
 
     return run
 
