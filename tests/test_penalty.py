@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshadow as js
 from tests.reference import clarabel_qp
+from tests.test_export import faults, lower, with_gradients
 
 COUNT = 16
 
@@ -32,9 +33,9 @@ def with_slacks(Q, c, G, h, E, f, penalty):
     n, is_soft = len(c), np.isfinite(penalty)
     slacks, count = np.eye(len(G))[:, is_soft], is_soft.sum()
     Q, c = np.pad(Q, (0, count)), np.r_[c, penalty[is_soft]]
-    lower, upper = np.r_[[-1] * n, [0] * count], np.r_[[1] * n, [np.inf] * count]
+    low, high = np.r_[[-1] * n, [0] * count], np.r_[[1] * n, [np.inf] * count]
     z, named = clarabel_qp(
-        Q, c, np.c_[G, -slacks], h, np.pad(E, ((0, 0), (0, count))), f, lower, upper
+        Q, c, np.c_[G, -slacks], h, np.pad(E, ((0, 0), (0, count))), f, low, high
     )
     return z[:n], z @ Q @ z / 2 + c @ z, named["b_ub"]
 
@@ -141,6 +142,21 @@ def test_a_prefix_of_a_rule_and_the_surrogate_gradient():
     assert_allclose(x, [-2.5, 1, 0.1, -0.1])
     on_y, on_price = pullback(jnp.array([1.0, -1, 0, 0]))
     assert_allclose(np.r_[on_y, on_price], [1, 0, 0, 0, 1, 0], atol=1e-12)
+
+
+def test_it_lowers_for_accelerators_with_its_multipliers():
+    def run(price, rows):
+        def results(price, rows):
+            band = js.Constraints(lambda x, r: [jnp.abs(x) <= r[1], r[0] @ x <= 1], 3, args=(rows,))
+            solves = (
+                js.solve(fun, band, rows[0], penalty=price)
+                for fun in (js.Quadratic(rows[1]), jnp.sum)
+            )
+            return js.projection_layer(band, rows, penalty=price), [r.multipliers for r in solves]
+
+        return with_gradients(results, price, rows)
+
+    assert not list(faults(lower(run, 3, np.float32(2))))
 
 
 @pytest.mark.parametrize(
