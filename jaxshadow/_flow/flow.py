@@ -12,7 +12,8 @@ from jaxshadow._flow.velocity import MirrorMetric, Velocity, euclidean_velocity,
 from jaxshadow._geometry.projection import land, prepare
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
-from jaxshadow._numerics.functions import Closed, Packed, call, real_result
+from jaxshadow._numerics.compilation import call_jitted
+from jaxshadow._numerics.functions import Closed, call, real_result
 from jaxshadow._numerics.inputs import (
     as_arguments,
     as_floats,
@@ -89,8 +90,9 @@ def shadow_flow(
     require_polytope(polytope)
     moments = as_floats(times, "times")
     require_nonnegative(times, "times")
-    return _follow(
-        Packed((fun, as_arguments(args), mirror_map)),
+    return call_jitted(
+        _follow,
+        (fun, as_arguments(args), mirror_map),
         polytope,
         polytope._as_point(x0, "x0"),
         moments,
@@ -99,16 +101,15 @@ def shadow_flow(
     )
 
 
-@jax.jit
 def _follow(
-    functions: Packed,
+    functions: tuple[Any, ...],
     polytope: AbstractPolytope,
     x0: Point,
     times: Array,
     tol: Array | None,
     max_steps: Array,
 ) -> Flow:
-    fun, args, mirror_map = functions.unpack()
+    fun, args, mirror_map = functions
     layout = arrange(polytope, x0, "x0", (fun, args))
     x0, dtype = layout.pack(x0), layout.dtype
 
@@ -151,7 +152,7 @@ def _follow(
     stops = jnp.concatenate([jnp.zeros(1, dtype), jnp.abs(finite_or_zero(times)).ravel()])
     order = jnp.argsort(stops)
     points, status = integrate(
-        prepared, field, (origin, face, status), stops[order], tol, max_steps.astype(jnp.int32)
+        prepared, field, (origin, face, status), stops[order], tol, jnp.int32(max_steps)
     )
     points = points.at[order].set(points)[1:].reshape(times.shape + origin.shape)
     return Flow(layout.unpack(points), status)

@@ -1,5 +1,6 @@
 """Small array and pytree algebra."""
 
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,11 @@ def matmul(left: Array, right: Array) -> Array:
         # Under `vmap` this leaves the batch axis first, which saves a transposition.
         return lax.dot(right, left, dimension_numbers=_LAST_AXES, precision=lax.Precision.HIGHEST)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """A context in which to trace a user's code, whose products name no precision."""
+    return jax.default_matmul_precision("highest")
 
 
 def inner(left: Array, right: Array) -> Array:

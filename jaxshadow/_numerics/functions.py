@@ -1,47 +1,16 @@
 """Passing users' functions and arguments through transformations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import sharding
-from jaxshadow._numerics.algebra import is_floating
+from jaxshadow._numerics.algebra import full_precision, is_floating
 from jaxshadow._numerics.record import Record, static
-
-
-class _Identity:
-    """Lets an unhashable object be static."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-
-class Packed(Record):
-    """Any pytree, as an argument of `jit`: its numbers are traced, and the rest is static."""
-
-    numbers: list[Any]
-    rest: tuple[Any, ...] = static()
-    structure: Any = static()
-
-    def __init__(self, tree: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
-        self.numbers = [leaf if _is_numeric(leaf) else None for leaf in leaves]
-        self.rest = tuple(None if _is_numeric(leaf) else _hashable(leaf) for leaf in leaves)
-
-    def unpack(self) -> Any:
-        rest = (leaf.value if isinstance(leaf, _Identity) else leaf for leaf in self.rest)
-        pairs = zip(self.numbers, rest, strict=True)
-        return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])
 
 
 class Closed(Record):
@@ -51,13 +20,24 @@ class Closed(Record):
     program: Any = static()
 
     def __init__(self, function: Callable[[Array], Array], example: Array) -> None:
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             traced = jax.make_jaxpr(function)(example)
         self.constants = list(traced.consts)
         self.program = traced.jaxpr
 
     def __call__(self, x: Array) -> Array:
         return sharding.evaluate(self.program, self.constants, x)
+
+
+def at_full_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """For a derivative rule, which JAX traces after the entry point has returned."""
+
+    @functools.wraps(rule)
+    def traced(*arguments: Any) -> Any:
+        with full_precision():
+            return rule(*arguments)
+
+    return traced
 
 
 def call(function: Callable[..., Any], name: str, point: Any, args: tuple[Any, ...] = ()) -> Any:
@@ -92,17 +72,3 @@ def real_result(value: Any, name: str, x: Array) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, but returned dtype {value.dtype}.")
     return value.astype(x.dtype)
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, Array | int | float) and not isinstance(leaf, bool)
-
-
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _Identity(leaf)
-    return leaf

@@ -119,7 +119,7 @@ class AbstractPolytope(Record, abc.ABC):
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         """Project `v` onto the tangent cone at `x`, and return `(direction, face, status)`.
 
-        The direction equals `along_face(face, v)`. System are active as in `face_at`.
+        The direction equals `along_face(face, v)`. Constraints are active as in `face_at`.
         """
 
     @abc.abstractmethod

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxshadow._linalg.conjugate_gradients import Linear, solve_within
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, max_norm, norm, probe
-from jaxshadow._numerics.functions import Closed
+from jaxshadow._numerics.functions import Closed, at_full_precision
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._sets.polytope import Polytope
@@ -51,6 +51,7 @@ def _near_face(data: Data, outcome: Outcome) -> Pair:
 
 
 @functools.partial(_near_face.defjvp, symbolic_zeros=True)
+@at_full_precision
 def _near_face_jvp(primals: tuple[Data, Outcome], tangents: Any) -> tuple[Pair, Pair]:
     data, (x, value, hint, status) = primals[0], lax.stop_gradient(primals[1])
     face, units, length, landed = _final_face(*lax.stop_gradient(data), finite_or_zero(x), hint)
@@ -77,6 +78,7 @@ def _on_face(data: Data, solution: _Solution) -> Pair:
 
 
 @functools.partial(_on_face.defjvp, symbolic_zeros=True)
+@at_full_precision
 def _on_face_jvp(primals: tuple[Data, _Solution], tangents: Any) -> tuple[Pair, Pair]:
     (model, _), (_, _, face, units, length, has_answer, is_sound) = primals
     x, value = _on_face(*primals)

@@ -10,7 +10,8 @@ from jax import Array
 from jaxshadow._geometry.projection import prepare
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import cast, is_floating, without_nans
-from jaxshadow._numerics.functions import Packed, call
+from jaxshadow._numerics.compilation import call_jitted
+from jaxshadow._numerics.functions import call
 from jaxshadow._numerics.inputs import (
     as_arguments,
     as_step_limit,
@@ -54,7 +55,8 @@ def solve(
 
     Args:
         fun: a JAX function with a scalar result, a `Quadratic` or a `LeastSquares`. As under
-            `jit`, it is traced once, so pass data that changes in `args`.
+            `jit`, a function is traced once, so pass data that changes in `args`. A method sees
+            its object as it is now.
         polytope: the set.
         x0: a warm start. It is projected first if it lies outside.
         args: a tuple of further arguments for `fun`.
@@ -83,8 +85,9 @@ def solve(
             f"solver must be an instance, such as ShadowCG(), but is {kind_of(solver)}."
         )
     max_steps = as_step_limit(max_steps, is_static=history)
-    return _solve(
-        Packed((fun, as_arguments(args))),
+    return call_jitted(
+        _solve,
+        (fun, as_arguments(args)),
         polytope if penalty is None else polytope._with_penalty(penalty),
         None if x0 is None else polytope._as_point(x0, "x0"),
         solver,
@@ -95,9 +98,8 @@ def solve(
     )
 
 
-@jax.jit(static_argnames=("history_length", "progress"))
 def _solve(
-    objective: Packed,
+    objective: tuple[Callable[..., Any], tuple[Any, ...]],
     polytope: AbstractPolytope,
     x0: Point | None,
     solver: AbstractSolver,
@@ -106,12 +108,12 @@ def _solve(
     history_length: int,
     progress: bool,
 ) -> Result:
-    fun, args = objective.unpack()
+    fun, args = objective
     layout = arrange_problem(fun, args, polytope, x0)
     prepared, had_nans = prepare(layout.polytope)
     guess = prepared.center(layout.dtype) if x0 is None else layout.pack(x0)
     settings = Settings(
-        cast(tol, layout.dtype), max_steps.astype(jnp.int32), history_length, progress, x0 is None
+        cast(tol, layout.dtype), jnp.int32(max_steps), history_length, progress, x0 is None
     )
     guess, args = control.vary_with(
         (guess, args), lambda: (fun(layout.split(guess), *args), prepared, solver, tol, max_steps)
