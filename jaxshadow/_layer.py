@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._flow.metric_shadow import estimate_norm, metric_shadow
+from jaxshadow._geometry.masks import Axes, along_axes, as_axes, as_mask
 from jaxshadow._geometry.projection import attach, prepare, project_row
 from jaxshadow._linalg.conjugate_gradients import solve_within
 from jaxshadow._numerics import control, tolerances
@@ -42,6 +43,8 @@ def projection_layer(
     gradient: Gradient = ...,
     return_status: Literal[False] = ...,
     penalty: Any = ...,
+    axis: Any = ...,
+    where: Any = ...,
 ) -> Point: ...
 @overload
 def projection_layer(
@@ -52,6 +55,8 @@ def projection_layer(
     gradient: Gradient = ...,
     return_status: bool,
     penalty: Any = ...,
+    axis: Any = ...,
+    where: Any = ...,
 ) -> Any: ...
 def projection_layer(
     polytope: AbstractPolytope,
@@ -61,6 +66,8 @@ def projection_layer(
     gradient: Gradient = "exact",
     return_status: bool = False,
     penalty: Any = None,
+    axis: Any = -1,
+    where: Any = None,
 ) -> Any:
     """The x in the set that minimizes (x − y)'M(x − y)/2, for each row of `y`.
 
@@ -78,6 +85,8 @@ def projection_layer(
         return_status: whether to return `(x, status)`, with one `Status` for each row.
         penalty: the price of a unit beyond each inequality, as for `solve`. The surrogate gradient
             then heeds only the hard constraints.
+        axis: as for `project`.
+        where: as for `project`.
 
     A row that fails (an empty set, a NaN, a metric that is not positive definite, a solve that
     does not converge) is NaN, and adds nothing to any gradient.
@@ -97,7 +106,9 @@ def projection_layer(
             polytope = Stack(polytope, len(metric))
     if penalty is not None:
         polytope = polytope._with_penalty(penalty)
-    x, status = _layer(polytope, polytope._as_point(y, "y"), metric, gradient)
+    y = polytope._as_point(y, "y")
+    where, axes = as_mask(polytope, y, where), as_axes(polytope, y, axis)
+    x, status = _layer(polytope, y, metric, where, gradient, axes)
     return (x, status) if return_status else x
 
 
@@ -113,47 +124,68 @@ def as_metric(polytope: AbstractPolytope | None, metric: Any) -> Any:
     return polytope._as_point(metric, "metric")
 
 
-@jax.jit(static_argnames="gradient")
+@jax.jit(static_argnames=("gradient", "axes"))
 def _layer(
-    polytope: AbstractPolytope, y: Point, metric: Any, gradient: Gradient
+    polytope: AbstractPolytope,
+    y: Point,
+    metric: Any,
+    where: Array | None,
+    gradient: Gradient,
+    axes: Axes,
 ) -> tuple[Point, Array]:
-    return automatic(functools.partial(_on_rows, gradient=gradient), polytope, y, metric, like=y)
+    def on_rows(y: Point, where: Array | None) -> tuple[Point, Array]:
+        compute = functools.partial(_on_rows, gradient=gradient)
+        return automatic(compute, polytope, y, metric, where, like=y)
+
+    return along_axes(on_rows, polytope, y, axes, where)
 
 
 def _on_rows(
-    polytope: AbstractPolytope, y: Point, given_metric: Any, gradient: Gradient
+    polytope: AbstractPolytope, y: Point, given_metric: Any, where: Array | None, gradient: Gradient
 ) -> tuple[Point, Array]:
-    def on_row(layout: Layout, y: Array) -> tuple[Point, Array]:
+    def on_row(layout: Layout, y: Array, kept: Array | None = None) -> tuple[Point, Array]:
         prepared, had_nans = prepare(layout.polytope)
+        metric = None
+        if given_metric is not None:
+            metric, is_valid = Metric.of(given_metric, layout)
+            had_nans |= ~is_valid
+            if kept is not None:
+                prepared, metric = prepared._restricted(kept > 0), metric.restricted(kept > 0)
+                y = jnp.where(kept > 0, y, 0)
         source = y if gradient == "exact" else lax.stop_gradient(y)
-        if given_metric is None:
-            metric = None
+        if metric is None:
             x, status = project_row(prepared, source, had_nans)
         else:
-            metric, is_valid = Metric.of(given_metric, layout)
-            x, status = _project_in(metric, prepared, source, had_nans | ~is_valid)
+            x, status = _project_in(metric, prepared, source, had_nans)
         if gradient == "exact":
             x = _with_exact_gradient(x, status)
         else:
-            cone = _Cone(prepared._hard_part(), metric, status)
+            cone = _Cone(prepared._hard_part(), metric, y == -jnp.inf, status)
             x = _with_shadow_gradient(x, control.vary_like(y, x), cone)
         return layout.unpack(x), status
 
+    # A blank in `y` is a mask only while no metric couples it to the other entries.
+    if where is not None and given_metric is not None and given_metric.ndim == 2:
+        return map_rows(on_row, polytope, y=y, where=where)
     return map_rows(on_row, polytope, y=y)
 
 
 def _project_in(
     metric: Metric, prepared: AbstractPolytope, y: Array, is_spoiled: Array
 ) -> tuple[Array, Array]:
-    is_spoiled, y = is_spoiled | ~all_finite(y), finite_or_zero(y)
-    if metric.entries.ndim == 1 and prepared._takes_any_lengths:
+    is_direct = metric.entries.ndim == 1 and prepared._takes_any_lengths
+    is_usable = prepared._admits(y) if is_direct else jnp.isfinite(y)
+    is_spoiled, y = is_spoiled | ~jnp.all(is_usable), jnp.where(is_usable, y, 0)
+    if is_direct:
         # Only ratios matter, and centering them keeps the search's sums from overflowing.
         weights, frozen = metric.entries.reshape(y.shape), lax.stop_gradient(metric.entries)
         lengths = 1 / (weights / (jnp.sqrt(jnp.min(frozen)) * jnp.sqrt(jnp.max(frozen))))
         frozen_set, *arguments = lax.stop_gradient((prepared, y, lengths))
         x, face, status = frozen_set._find_face_scaled(*arguments)
         status = first_failure((is_spoiled | ~all_finite(x), Status.NONFINITE), (True, status))
-        return attach(prepared._onto_face_scaled(face, y, lengths), x, status), status
+        return attach(
+            prepared._onto_face_scaled(face, finite_or_zero(y), lengths), x, status
+        ), status
     y = control.vary_like(y, (metric, prepared))
     settings = Settings(tol=None, max_steps=_MAX_STEPS, history_length=0, progress=False)
     result = minimize(DistanceModel(metric, y), prepared, is_spoiled, y, ShadowCG(), settings)
@@ -181,6 +213,7 @@ class _Cone(NamedTuple):
 
     polytope: AbstractPolytope
     metric: Metric | None
+    is_masked: Array
     status: Array
 
 
@@ -195,9 +228,10 @@ def _shadow_forward(x: Array, y: Array, cone: _Cone) -> tuple[Array, tuple[Array
 
 
 def _shadow_backward(saved: tuple[Array, _Cone], cotangent: Array) -> tuple[Array, Array, None]:
-    x, (polytope, metric, status) = saved
-    cotangent = jnp.where(succeeded(status), cotangent, 0)
-    surrogate, found = _surrogate(polytope, metric, x, finite_or_zero(cotangent))
+    x, (polytope, metric, is_masked, status) = saved
+    cotangent = jnp.where(succeeded(status) & ~is_masked, cotangent, 0)
+    is_masked &= succeeded(status)
+    surrogate, found = _surrogate(polytope, metric, is_masked, x, finite_or_zero(cotangent))
     surrogate = jnp.where(succeeded(found) & all_finite(cotangent), surrogate, jnp.nan)
     return cotangent, jnp.where(succeeded(status), surrogate, 0), None
 
@@ -206,17 +240,18 @@ _with_shadow_gradient.defvjp(_shadow_forward, _shadow_backward)
 
 
 def _surrogate(
-    polytope: AbstractPolytope, metric: Metric | None, x: Array, v: Array
+    polytope: AbstractPolytope, metric: Metric | None, is_masked: Array, x: Array, v: Array
 ) -> tuple[Array, Array]:
     """−M·shadow, and a status. It is the exact gradient on the face that the shadow moves in."""
     frozen_set, x, w = lax.stop_gradient((polytope, x, v))
     if metric is None:
-        _, face, status = frozen_set.onto_cone(x, -w, jnp.zeros((), x.dtype))
+        descent = jnp.where(is_masked, -jnp.inf, -w)
+        _, face, status = frozen_set.onto_cone(x, descent, jnp.zeros((), x.dtype))
         return polytope.along_face(face, v), status
     # Steps within a face leave x a few roundings off it.
     slack = tolerances.accumulated(x.dtype) * max_norm(x)
     frozen_metric = lax.stop_gradient(metric)
-    _, face, status = metric_shadow(frozen_set, x, w, frozen_metric.times, slack)
+    _, face, status = metric_shadow(frozen_set, x, w, frozen_metric.times, slack, is_masked)
     unit = Metric(metric.entries / estimate_norm(frozen_metric.times, x))
     along = functools.partial(polytope.along_face, face)
     return unit.times(solve_within(along, unit.times, v)), status

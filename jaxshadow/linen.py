@@ -46,6 +46,8 @@ class Projection(linen.Module):
         *,
         metric: Any = None,
         return_status: bool = False,
+        axis: Any = -1,
+        where: Any = None,
     ) -> Any:
         """`projection_layer` of `y`. A set or a metric given here replaces the module's own."""
         trained = _modules.trainable_names(self.polytope, self.trainable)
@@ -59,4 +61,6 @@ class Projection(linen.Module):
             metric=self.metric if metric is None else metric,
             gradient=self.gradient,
             return_status=return_status,
+            axis=axis,
+            where=where,
         )

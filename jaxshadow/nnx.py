@@ -74,6 +74,8 @@ class Projection(nnx.Module):
         *,
         metric: Any = None,
         return_status: bool = False,
+        axis: Any = -1,
+        where: Any = None,
     ) -> Any:
         """`projection_layer` of `y`. A set or a metric given here replaces the module's own."""
         if metric is None and self.metric is not None:
@@ -84,4 +86,6 @@ class Projection(nnx.Module):
             metric=metric,
             gradient=self.gradient,
             return_status=return_status,
+            axis=axis,
+            where=where,
         )

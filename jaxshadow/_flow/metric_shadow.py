@@ -57,12 +57,18 @@ class _Newton(NamedTuple):
 
 
 def metric_shadow(
-    polytope: AbstractPolytope, x: Array, w: Array, product: Linear, slack: Array
+    polytope: AbstractPolytope,
+    x: Array,
+    w: Array,
+    product: Linear,
+    slack: Array,
+    is_masked: Array | bool = False,
 ) -> Landing:
     """The shadow of `w` at `x`, its face and a status, for a positive definite `product`.
 
     This is a search, so nothing may be differentiated through it. For derivatives, solve on its
     face with `solve_within`. `polytope` is prepared, and `slack` is as for `onto_cone`.
+    Masked entries stay at 0; the set must admit -inf there.
     """
     dtype, length = x.dtype, divide(1.0, _MARGIN * estimate_norm(product, x))
     pull = divide(-w, max_norm(w))
@@ -78,7 +84,8 @@ def metric_shadow(
         def attempt(old: _Trial) -> _Trial:
             time = old.next_time
             direction = last.direction + time * last.step
-            image, face, status = polytope.onto_cone(x, direction - scaled(direction) + pull, slack)
+            aim = jnp.where(is_masked, -jnp.inf, direction - scaled(direction) + pull)
+            image, face, status = polytope.onto_cone(x, aim, slack)
             residual = direction - image
             slope = inner(turned, residual)
             curvature = inner(turned, last.step - polytope.along_face(face, turned))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshadow._geometry.masks import Axes, along_axes, as_axes, as_mask
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, with_value, without_nans
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face, Landing, require_polytope
@@ -13,20 +14,43 @@ from jaxshadow._sets.layout import Layout, Point, map_rows
 
 
 @overload
-def project(polytope: AbstractPolytope, y: Any, return_status: Literal[False] = ...) -> Point: ...
+def project(
+    polytope: AbstractPolytope,
+    y: Any,
+    return_status: Literal[False] = ...,
+    *,
+    axis: Any = ...,
+    where: Any = ...,
+) -> Point: ...
 @overload
 def project(
-    polytope: AbstractPolytope, y: Any, return_status: Literal[True]
+    polytope: AbstractPolytope,
+    y: Any,
+    return_status: Literal[True],
+    *,
+    axis: Any = ...,
+    where: Any = ...,
 ) -> tuple[Point, Array]: ...
-def project(polytope: AbstractPolytope, y: Any, return_status: bool = False) -> Any:
+def project(
+    polytope: AbstractPolytope,
+    y: Any,
+    return_status: bool = False,
+    *,
+    axis: Any = -1,
+    where: Any = None,
+) -> Any:
     """The point of the set that is nearest to `y`, exact to rounding.
 
     It has derivatives of every order and mode, in `y` and in the set's leaves.
 
     Args:
         polytope: the set.
-        y: a point. Extra leading axes are a batch.
+        y: a point. Extra leading axes are a batch. On `Simplex` and `CappedSimplex`, `-inf` masks
+            an entry.
         return_status: whether to return `(x, status)`, with one `Status` for each row.
+        axis: for a set of vectors, the axis or axes of `y` that hold one, as in `jax.nn.softmax`.
+        where: for `Simplex`, `CappedSimplex` and `L1Ball`, a mask of the entries that take part.
+            The others are 0, with no gradient. A row with none left is all 0, and a success.
 
     A row that fails (an empty set, a NaN) is NaN, and adds nothing to any gradient.
 
@@ -34,23 +58,26 @@ def project(polytope: AbstractPolytope, y: Any, return_status: bool = False) -> 
     [[1.0, 0.0], [0.5, 0.5]]
     """
     require_polytope(polytope)
-    x, status = _project(polytope, polytope._as_point(y, "y"))
+    y = polytope._as_point(y, "y")
+    x, status = _project(polytope, y, as_mask(polytope, y, where), as_axes(polytope, y, axis))
     return (x, status) if return_status else x
 
 
-@jax.jit
-def _project(polytope: AbstractPolytope, y: Point) -> tuple[Point, Array]:
+@jax.jit(static_argnames="axes")
+def _project(
+    polytope: AbstractPolytope, y: Point, where: Array | None, axes: Axes
+) -> tuple[Point, Array]:
     def on_row(layout: Layout, y: Array) -> tuple[Point, Array]:
         prepared, had_nans = prepare(layout.polytope)
         x, status = project_row(prepared, y, had_nans)
         return layout.unpack(x), status
 
-    return map_rows(on_row, polytope, y=y)
+    return along_axes(lambda y, _: map_rows(on_row, polytope, y=y), polytope, y, axes, where)
 
 
 def project_row(prepared: AbstractPolytope, y: Array, had_nans: Array) -> tuple[Array, Array]:
     """One projection and its status. The search gives the value, and its face the derivatives."""
-    x, face, status = land(prepared, y, had_nans)
+    x, face, status = land(prepared, y, had_nans, takes_masks=True)
     face = lax.stop_gradient(prepared)._face_for_derivatives(face, x)
     return attach(prepared.onto_face(face, finite_or_zero(y)), x, status), status
 
@@ -65,13 +92,18 @@ def prepare(polytope: AbstractPolytope) -> tuple[AbstractPolytope, Array]:
 
 
 def land(
-    prepared: AbstractPolytope, y: Array, had_nans: Array | bool = False, hint: Face | None = None
+    prepared: AbstractPolytope,
+    y: Array,
+    had_nans: Array | bool = False,
+    hint: Face | None = None,
+    takes_masks: bool = False,
 ) -> Landing:
     """`find_face` for any `y`, out of the way of differentiation."""
     prepared, y = lax.stop_gradient((prepared, y))
-    x, face, status = prepared.find_face(finite_or_zero(y), hint)
+    is_usable = prepared._admits(y) if takes_masks else jnp.isfinite(y)
+    x, face, status = prepared.find_face(jnp.where(is_usable, y, 0), hint)
     status = first_failure(
-        (had_nans | ~all_finite(y), Status.NONFINITE),
+        (had_nans | ~jnp.all(is_usable), Status.NONFINITE),
         (~succeeded(status), status),
         (~all_finite(x), Status.NONFINITE),
     )

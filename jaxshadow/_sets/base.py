@@ -255,6 +255,21 @@ class AbstractPolytope(Record, abc.ABC):
         """The entries of a point in a face's hull that have passed through 0 to another face."""
         return jnp.zeros(x.shape, bool)
 
+    # Masks.
+
+    def _admits(self, y: Array) -> Array:
+        """The entries of `y` that searches can take. Those at -inf then stay at 0, also in cones."""
+        return jnp.isfinite(y)
+
+    @property
+    def _blank(self) -> float | None:
+        """An entry of `y` that projects to 0 and moves no other, if the set takes `where`."""
+        return None
+
+    def _restricted(self, where: Array) -> "AbstractPolytope":
+        """The set with the entries left out held at 0, unless a `y` of 0 already holds them there."""
+        return self
+
     # Soft constraints.
 
     def _with_penalty(self, penalty: Any) -> "AbstractPolytope":

@@ -1,5 +1,6 @@
 """A simplex with a cap on each entry."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ class CappedSimplex(AbstractPolytope):
     """The points of shape `(n,)` with `0 ≤ x ≤ upper` and `sum(x) = total`.
 
     `upper` is a scalar or has shape `(n,)`. With `total=k` the vertices are the top-k masks.
+    In a projection, `-inf` holds an entry at 0.
 
     >>> js.project(js.CappedSimplex(4, total=2), [3.0, 0.75, 0.25, -1.0]).tolist()
     [1.0, 0.75, 0.25, 0.0]
@@ -102,6 +104,16 @@ class CappedSimplex(AbstractPolytope):
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, 0, self._caps)
 
+    def _admits(self, y: Array) -> Array:
+        return y < jnp.inf
+
+    @property
+    def _blank(self) -> float:
+        return -math.inf
+
+    def _restricted(self, where: Array) -> "CappedSimplex":
+        return self._replace(upper=jnp.where(where, self.upper, jnp.minimum(self.upper, 0)))
+
     def _refuge(self, start: Array) -> Array:
         caps = jnp.minimum(self._caps, self.total)
         return caps * divide(self.total, jnp.sum(caps))
@@ -116,7 +128,12 @@ class CappedSimplex(AbstractPolytope):
         point, face = _shift_to_total(y, jnp.zeros_like(y), self._caps, self.total, lengths)
         # Every level gives the projection for some total, so the right total proves the point.
         is_off = self.excess(point, 2 * tolerances.accumulated(y.dtype)) > 0
-        status = first_failure((self._is_empty(), Status.INFEASIBLE), (is_off, Status.STALLED))
+        is_left = y > -jnp.inf
+        status = first_failure(
+            (~jnp.any(is_left), Status.NONFINITE),
+            (self._restricted(is_left)._is_empty(), Status.INFEASIBLE),
+            (is_off, Status.STALLED),
+        )
         return point, face, status
 
     def _onto_face_scaled(self, face: CappedFace, y: Array, lengths: Array | None) -> Array:
@@ -157,6 +174,9 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: 
     for the level, and moves one end of the bracket there. That decides at least one more entry.
     """
 
+    # Entries at the dtype's least number, which is a common mask, must not overflow their sum.
+    share = 0.5 ** values.size.bit_length()
+
     def narrow(bracket: _Bracket) -> _Bracket:
         floored = values - rates * bracket.low <= lower
         capped = values - rates * bracket.high >= upper
@@ -164,7 +184,9 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: 
         undecided = count(~floored & ~capped, values.dtype)
         entries = jnp.where(floored, lower, jnp.where(capped, upper, values))
         rate = jnp.sum(jnp.where(floored | capped, 0, rates)) if rates.ndim else undecided
-        level = divide(jnp.sum(entries) - total, rate, bracket.level)
+        level = _saturate(
+            divide(jnp.sum(share * entries) - share * total, share * rate, bracket.level)
+        )
         surplus = jnp.sum(jnp.clip(values - rates * level, lower, upper)) - total
         return _Bracket(
             low=jnp.where(surplus > 0, level, bracket.low),
@@ -179,6 +201,11 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: 
     return control.while_loop(lambda bracket: bracket.shrinking, narrow, start).level
 
 
+def _saturate(values: Array) -> Array:
+    largest = jnp.finfo(values.dtype).max
+    return jnp.clip(values, -largest, largest)
+
+
 class _Round(NamedTuple):
     shifted: Array
     number: Array
@@ -190,11 +217,13 @@ def _shift_to_total(
 ) -> tuple[Array, CappedFace]:
     """Project onto {lower ≤ x ≤ upper, sum(x) = total}, in the metric 1/lengths."""
     rates = jnp.ones_like(total) if lengths is None else lengths
+    is_masked = values == -jnp.inf
+    values, upper = jnp.where(is_masked, 0, values), jnp.where(is_masked, 0, upper)
 
     # A level far larger than the answer carries too few digits, so what is left is shifted again.
     def shift(state: _Round) -> _Round:
         fall = rates * _find_level(state.shifted, lower, upper, total, rates)
-        shifted = state.shifted - fall
+        shifted = _saturate(state.shifted - fall)
         point = jnp.clip(shifted, lower, upper)
         error = jnp.abs(jnp.sum(point) - total)
         unbalanced = error > tolerances.rounding(values.dtype) * jnp.sum(jnp.abs(point))
@@ -212,4 +241,4 @@ def _shift_to_total(
     nearest = jnp.argmin(jnp.where(lower < upper, jnp.abs(shifted - point) / rates, jnp.inf))
     free = jnp.where(jnp.any(inside), inside, jnp.arange(values.size) == nearest)
     point = jnp.clip(spread_to_total(point, inside, total, lengths), lower, upper)
-    return point, CappedFace(free, (shifted >= upper) & (upper < jnp.inf))
+    return point, CappedFace(free, (shifted >= upper) & (upper < jnp.inf) & ~is_masked)

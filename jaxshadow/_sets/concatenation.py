@@ -83,6 +83,9 @@ class Concatenation(AbstractPolytope):
     def _face_in_doubt(self, x: Array) -> Face:
         return tuple(part._face_in_doubt(piece) for part, piece in self._each(x))
 
+    def _admits(self, y: Array) -> Array:
+        return _join(part._admits(piece) for part, piece in self._each(y))
+
     def _refuge(self, start: Array) -> Array:
         pairs = ((part._refuge(piece), piece) for part, piece in self._each(start))
         return _join(piece if refuge is None else refuge for refuge, piece in pairs)

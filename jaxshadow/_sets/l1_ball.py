@@ -102,6 +102,10 @@ class L1Ball(AbstractPolytope):
     def excess(self, x: Array, forgive: float) -> Array:
         return jnp.maximum(jnp.sum(jnp.abs(x)) - self.radius * (1 + forgive), 0)
 
+    @property
+    def _blank(self) -> float:
+        return 0.0
+
     def _land_center(self, center: Array) -> Landing:
         face = BallFace(self.radius > 0, _signs(center))
         return center, face, first_failure((self.radius < 0, Status.INFEASIBLE))

@@ -1,5 +1,6 @@
 """Nonnegative entries with a fixed sum."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,10 +13,13 @@ from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure
 from jaxshadow._searches.threshold import lower_to_total, spread_to_total
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
+from jaxshadow._sets.capped_simplex import CappedSimplex
 
 
 class Simplex(AbstractPolytope):
     """The points of shape `(n,)` with `x ≥ 0` and `sum(x) = radius`.
+
+    Projecting onto it is sparsemax. As for softmax, `-inf` masks an entry.
 
     >>> js.project(js.Simplex(3), [1.0, 0.5, -1.0]).tolist()
     [0.75, 0.25, 0.0]
@@ -78,6 +82,17 @@ class Simplex(AbstractPolytope):
 
     def clip(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
+
+    def _admits(self, y: Array) -> Array:
+        return y < jnp.inf
+
+    @property
+    def _blank(self) -> float:
+        return -math.inf
+
+    def _restricted(self, where: Array) -> AbstractPolytope:
+        caps = jnp.full_like(self.radius, jnp.inf)
+        return CappedSimplex(self.n, 0)._replace(total=self.radius, upper=caps)._restricted(where)
 
     def _land_center(self, center: Array) -> Landing:
         point = center + jnp.maximum(self.radius, 0) / self.n

@@ -93,6 +93,9 @@ class Stack(AbstractPolytope):
     def _face_in_doubt(self, x: Array) -> Face:
         return jax.vmap(self.polytope._face_in_doubt)(x)
 
+    def _admits(self, y: Array) -> Array:
+        return jax.vmap(self.polytope._admits)(y)
+
     def _land_center(self, center: Array) -> Landing | None:
         found = jax.vmap(self.polytope._land_center)(center)
         return None if found is None else (found[0], found[1], jnp.max(found[2]))

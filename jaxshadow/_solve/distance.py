@@ -37,6 +37,11 @@ class Metric(Record):
             jnp.where(is_valid, entries, jnp.eye(len(entries), dtype=layout.dtype))
         ), is_valid
 
+    def restricted(self, where: Array) -> "Metric":
+        """The matrix without what couples an entry that is left out to any other."""
+        is_kept = where[:, None] & where[None, :] | jnp.eye(len(where), dtype=bool)
+        return Metric(jnp.where(is_kept, self.entries, 0))
+
     def times(self, v: Array) -> Array:
         if self.entries.ndim == 1:
             return self.entries.reshape(v.shape) * v
