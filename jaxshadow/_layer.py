@@ -18,6 +18,7 @@ from jaxshadow._geometry.projection import attach, prepare, project_row
 from jaxshadow._linalg.conjugate_gradients import solve_within
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, max_norm
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import as_array
 from jaxshadow._numerics.sharding import automatic
 from jaxshadow._numerics.status import Status, first_failure, succeeded
@@ -124,7 +125,7 @@ def as_metric(polytope: AbstractPolytope | None, metric: Any) -> Any:
     return polytope._as_point(metric, "metric")
 
 
-@jax.jit(static_argnames=("gradient", "axes"))
+@compiled("gradient", "axes")
 def _layer(
     polytope: AbstractPolytope,
     y: Point,

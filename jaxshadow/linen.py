@@ -3,9 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxshadow import _modules
 from jaxshadow._layer import Gradient, projection_layer
+from jaxshadow._numerics.inputs import is_list_of_numbers, is_traced
+from jaxshadow._numerics.snapshot import fingerprint
 from jaxshadow._sets.base import AbstractPolytope
 
 _modules.require_flax(__name__)
@@ -13,6 +16,14 @@ _modules.require_flax(__name__)
 from flax import linen  # noqa: E402
 
 __all__ = ["Projection"]
+
+
+class _Hashable(np.ndarray):
+    """An array that may be a field under `linen.jit`, which hashes this attribute in its place."""
+
+    @property
+    def __fn_or_cls__(self) -> Any:
+        return fingerprint(self)
 
 
 class Projection(linen.Module):
@@ -38,6 +49,15 @@ class Projection(linen.Module):
     metric: Any = None
     gradient: Gradient = "exact"
 
+    def __post_init__(self) -> None:
+        if self.metric is not None and not is_traced(self.metric):
+            self.metric = jax.tree.map(
+                lambda leaf: np.asarray(leaf).view(_Hashable),
+                self.metric,
+                is_leaf=is_list_of_numbers,
+            )
+        super().__post_init__()
+
     @linen.compact
     def __call__(
         self,
@@ -55,12 +75,27 @@ class Projection(linen.Module):
         for name in trained:
             leaves[name] = self.param(name, lambda _, leaf: _modules.own_copy(leaf), leaves[name])
         own = jax.tree.unflatten(jax.tree.structure(self.polytope), leaves.values())
+        polytope = _modules.choose_set(polytope, own)
         return projection_layer(
-            _modules.choose_set(polytope, own),
+            polytope,
             y,
-            metric=self.metric if metric is None else metric,
+            metric=_thawed(self.metric, polytope, y) if metric is None else metric,
             gradient=self.gradient,
             return_status=return_status,
             axis=axis,
             where=where,
         )
+
+
+def _thawed(metric: Any, polytope: AbstractPolytope, y: Any) -> Any:
+    """Linen freezes a field's dicts and lists. Give the metric the point's containers again."""
+    if metric is None or polytope._holds_arrays:
+        return metric
+    point = polytope._as_point(y, "y")
+    if _paths(metric) != _paths(point):
+        return metric
+    return jax.tree.unflatten(jax.tree.structure(point), jax.tree.leaves(metric))
+
+
+def _paths(tree: Any) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]

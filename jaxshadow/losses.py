@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxshadow._geometry.projection import attach, prepare, project_row
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import result_dtype
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
@@ -67,7 +68,7 @@ def spo_plus(polytope: AbstractPolytope, predicted: Any, costs: Any) -> Array:
     )
 
 
-@jax.jit
+@compiled()
 def _fenchel_young(polytope: AbstractPolytope, scores: Point, target: Point) -> Array:
     def on_row(layout: Layout, scores: Array, target: Array) -> Array:
         arguments = layout.polytope, scores, target
@@ -120,7 +121,7 @@ def _envelope_jvp(primals: tuple[Any, Array, Array], tangents: Any) -> tuple[Arr
     return _loss_at(x, status, scores, target), jnp.where(succeeded(status), change, 0)
 
 
-@jax.jit
+@compiled()
 def _spo_plus(polytope: AbstractPolytope, predicted: Point, costs: Point) -> Array:
     def on_row(layout: Layout, predicted: Array, costs: Array) -> Array:
         prepared, had_nans = prepare(lax.stop_gradient(layout.polytope))

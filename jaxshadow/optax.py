@@ -9,7 +9,9 @@ import optax
 from jax import Array, lax
 
 from jaxshadow._geometry.projection import prepare, project_row
+from jaxshadow._numerics import serialization
 from jaxshadow._numerics.algebra import cast, divide, finite_or_zero, with_value
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import kind_of, result_dtype, working_dtype
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
@@ -25,6 +27,7 @@ _LAG = 4
 _REACH = 64
 
 
+@serialization.register
 class NormalState(NamedTuple):
     """What `constrain` keeps for one array. The sizes are running means of each row's ℓ1 norm."""
 
@@ -36,6 +39,7 @@ class NormalState(NamedTuple):
     update_size: Array
 
 
+@serialization.register
 class ConstrainState(NamedTuple):
     inner_state: optax.OptState
     normals: dict[str, NormalState]
@@ -201,7 +205,7 @@ def _at_rest(polytope: AbstractPolytope, params: Point, name: str) -> NormalStat
     return NormalState(zeros[0] if polytope._holds_arrays else zeros, *sizes)
 
 
-@jax.jit(static_argnames="name")
+@compiled("name")
 def _normal_step(
     polytope: AbstractPolytope,
     params: Point,
@@ -229,14 +233,13 @@ def _normal_step(
     length = jnp.where(is_moving, jnp.minimum(divide(_LAG * speed, residual), farthest), 0)
 
     aim = _add(step, by_row(length, normal))
-    taken = _feasible_update(polytope, params, jax.tree.structure(params).unflatten(aim), name)
+    taken = _feasible_update(polytope, params, _like(params, aim), name)
     held = [a - b for a, b in zip(aim, jax.tree.leaves(cast(taken, dtype)), strict=True)]
-    # A start outside the set, or rounding beside a vanishing step, is no force of the objective's.
+    # Rounding beside a vanishing step is no true force, and nor is a start outside the set.
     scale = divide(2 * largest, jnp.maximum(2 * largest * length, _row_sizes(held, rows)))
-    scale = jnp.where(is_moving, finite_or_zero(scale), 0)
+    scale = jnp.where(is_moving & (state.update_size > 0), finite_or_zero(scale), 0)
     normal = _add(by_row((~is_moving).astype(dtype), normal), by_row(scale, held))
-    normal = jax.tree.structure(state.normal).unflatten(normal)
-    return taken, NormalState(normal, force, residual, speed)
+    return taken, NormalState(_like(state.normal, normal), force, residual, speed)
 
 
 def _row_sizes(leaves: list[Array], rows: int) -> Array:
@@ -246,12 +249,15 @@ def _row_sizes(leaves: list[Array], rows: int) -> Array:
 
 def _add(tree: Any, other: Any) -> Any:
     """The sum leaf by leaf, in the structure and dtypes of `tree`."""
-    leaves, structure = jax.tree.flatten(tree)
-    pairs = zip(leaves, jax.tree.leaves(other), strict=True)
-    return jax.tree.unflatten(structure, [(cast(a, b.dtype) + b).astype(a.dtype) for a, b in pairs])
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(other), strict=True)
+    return _like(tree, [(cast(a, b.dtype) + b).astype(a.dtype) for a, b in pairs])
 
 
-@jax.jit(static_argnames="name")
+def _like(tree: Any, leaves: list[Array]) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+@compiled("name")
 def _feasible_update(polytope: AbstractPolytope, params: Point, updates: Point, name: str) -> Point:
     def on_row(layout: Layout, start: Array, step: Array) -> Point:
         prepared, had_nans = prepare(layout.polytope)

@@ -11,6 +11,7 @@ from jaxshadow._geometry.projection import land, prepare
 from jaxshadow._geometry.segments import Kind, classify, next_segment
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, max_norm, select
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import as_array, as_size
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
@@ -109,7 +110,7 @@ class _Walk(NamedTuple):
     status: Array
 
 
-@jax.jit(static_argnums=3)
+@compiled("capacity")
 def _trace(polytope: AbstractPolytope, x: Point, w: Point, capacity: int) -> Curve:
     polytope, x, w = lax.stop_gradient((polytope, x, w))
     layout = arrange(polytope, x, "x", w)
@@ -215,7 +216,7 @@ def _walk(
     )
 
 
-@jax.jit
+@compiled()
 def _evaluate(curve: Curve, lam: Array) -> Point:
     def at(time: Array) -> Point:
         last = jnp.maximum(curve.count - 1, 0)

@@ -96,7 +96,7 @@ def _masked(
     y = y if is_floating(y) else y.astype(result_dtype(polytope))
     # A row with nothing left is projected whole, from 0, so that no NaN arises.
     is_empty = ~jnp.any(where, -1, keepdims=True)
-    blank = jnp.where(is_empty, 0, jnp.full_like(y, polytope._blank, shape=()))
+    blank = jnp.where(is_empty, 0, jnp.asarray(polytope._blank, y.dtype))
     x, status = on_rows(jnp.where(where, y, blank), where | is_empty)
     status = jnp.where(is_empty[..., 0], as_status(Status.SUCCESS), status)
     return jnp.where(where | ~succeeded(status)[..., None], x, 0), status

@@ -2,12 +2,12 @@
 
 from typing import Any, Literal, overload
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._geometry.masks import Axes, along_axes, as_axes, as_mask
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, with_value, without_nans
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.status import Status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face, Landing, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
@@ -63,7 +63,7 @@ def project(
     return (x, status) if return_status else x
 
 
-@jax.jit(static_argnames="axes")
+@compiled("axes")
 def _project(
     polytope: AbstractPolytope, y: Point, where: Array | None, axes: Axes
 ) -> tuple[Point, Array]:

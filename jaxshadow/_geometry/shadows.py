@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array, lax
 
 from jaxshadow._geometry.projection import attach, prepare
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Landing, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
@@ -50,7 +50,7 @@ def _in_face(polytope: AbstractPolytope, x: Array, v: Array) -> Landing:
     return polytope.along_face(face, v), face, as_status(Status.SUCCESS)
 
 
-@jax.jit(static_argnums=0)
+@compiled("search")
 def _direction(search: _Search, polytope: AbstractPolytope, x: Point, w: Point) -> Point:
     def on_row(layout: Layout, x: Array, w: Array) -> Point:
         prepared, had_nans = prepare(layout.polytope)

@@ -31,6 +31,8 @@ def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., 
     @wrapped.def_vmap
     def on_batch(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
         batch = Batch(size, is_batched, arguments)
+        if jax.export.is_symbolic_dim(size):
+            return _all_batched(batch.map(function))
         if size * row_bytes <= _WORKSPACE_BYTES or size == 1 or batch.has_explicit_sharding:
             # An enclosing vmap may still make it too large.
             whole = in_chunks(jax.vmap(function, batch.axes), max(size, 1) * row_bytes)
@@ -57,7 +59,8 @@ def with_batch_rule(
     @wrapped.def_vmap
     def on_batch(size: int, is_batched: Any, *arguments: Any) -> tuple[Result, Any]:
         batch = Batch(size, is_batched, arguments)
-        is_plain = size <= _ROWS_IN_A_TURN or batch.has_explicit_sharding
+        is_plain = jax.export.is_symbolic_dim(size) or size <= _ROWS_IN_A_TURN
+        is_plain |= batch.has_explicit_sharding
         results = None if is_plain else rule(batch, *arguments)
         return _all_batched(batch.map(function)) if results is None else results
 

@@ -1,4 +1,4 @@
-"""`jit` for entry points that take a user's functions and arguments.
+"""`jit` for entry points, also those that take a user's functions and arguments.
 
 Passing those as static arguments would keep them, and all that they close over, alive for good,
 and would miss changes to an object's attributes. So each gets its own `jit`, which ends with it.
@@ -7,6 +7,7 @@ and would miss changes to an object's attributes. So each gets its own `jit`, wh
 import contextlib
 import enum
 import itertools
+import operator
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -17,12 +18,36 @@ from jax import Array
 
 from jaxshadow._numerics.algebra import full_precision
 from jaxshadow._numerics.record import Record
-from jaxshadow._numerics.snapshot import reference, snapshot
+from jaxshadow._numerics.snapshot import reference, snapshot, strong_reference
 
 Result = TypeVar("Result")
 
 # A program that is known by values alone has no object to end with.
 _MOST_PROGRAMS = 1024
+
+
+class Compiled:
+    """`jax.jit(function)`, even under `jax.disable_jit`.
+
+    Op by op a search is very slow, and `jax.debug_nans` stops at each NaN that it makes and drops.
+    """
+
+    def __init__(self, function: Callable[..., Any], *static: str) -> None:
+        self.jitted = jax.jit(function, static_argnames=static)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self.jitted(*arguments, **keywords)
+        with jax.disable_jit(False):
+            return self.jitted(*arguments, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.jitted, name)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """The decorator for an entry point's program, given the names of its static arguments."""
+    return lambda function: Compiled(function, *static)
 
 
 class _Traced(enum.IntEnum):
@@ -59,7 +84,7 @@ class _Program:
             programs.pop(key, None)
 
         references = [
-            (lambda leaf=leaf: leaf) if by_value else reference(leaf, forget)
+            strong_reference(leaf) if by_value else reference(leaf, forget)
             for leaf, (by_value, _) in zip(fixed, identities, strict=True)
         ]
 
@@ -75,7 +100,7 @@ class _Program:
                 state[:] = snapshot(held)
 
         traced.__name__ = run.__name__
-        self.jitted = jax.jit(traced)
+        self.jitted = Compiled(traced)
 
 
 _programs: dict[Any, _Program] = {}
@@ -105,7 +130,7 @@ def _attempts(run: Callable[..., Any], tree: Any, static: Any) -> Iterator[tuple
     """Each distinct way to split the tree, as a program and the numbers to call it with."""
     last = None
     for level in _Traced:
-        leaves, structure = jax.tree.flatten(_expand(tree, level))
+        leaves, structure = _flatten(tree, level)
         is_traced = tuple(_is_traced(leaf, level) for leaf in leaves)
         if (structure, is_traced) == last:
             continue
@@ -121,18 +146,23 @@ def _attempts(run: Callable[..., Any], tree: Any, static: Any) -> Iterator[tuple
         yield program, list(itertools.compress(leaves, is_traced))
 
 
-def _expand(tree: Any, level: _Traced) -> Any:
-    """The same tree, in which no function hides numbers, and no node hides a function."""
+def _flatten(tree: Any, level: _Traced) -> tuple[list[Any], Any]:
+    """Flatten so that no method hides its object's numbers, and no `Partial` its function."""
 
     def expand(node: Any) -> Any:
         if isinstance(node, jax.tree_util.Partial):
-            return _Partial(*_expand((node.func, node.args, node.keywords), level))
+            return _Partial(node.func, node.args, node.keywords)
         if isinstance(node, types.MethodType) and level < _Traced.NO_OWNERS:
             is_pytree = jax.tree_util.is_tree_node(type(node.__self__))
             return _Partial(node.__func__, (node.__self__,), {}) if is_pytree else node
         return node
 
-    return jax.tree.map(expand, tree, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree, lambda node: type(node) is jax.tree_util.Partial)
+    expanded = list(map(expand, leaves))
+    if all(map(operator.is_, expanded, leaves)):
+        return leaves, structure
+    return _flatten(structure.unflatten(expanded), level)
 
 
 def _is_traced(leaf: Any, level: _Traced) -> bool:

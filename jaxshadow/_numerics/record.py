@@ -5,6 +5,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from jaxshadow._numerics import serialization
+
 
 def static(**options: Any) -> Any:
     """Declare a field that is part of a record's structure, not one of its leaves."""
@@ -43,6 +45,7 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        serialization.register(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self) or name not in getattr(self, "__dataclass_fields__", ()):

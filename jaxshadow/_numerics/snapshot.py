@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxshadow._numerics.inputs import is_traced
+
 _VALUES = (str, bytes, numbers.Number, np.generic, np.dtype, Enum, range, types.NoneType)
 # As under `jit`, what these refer to is read once.
 _FIXED = (types.FunctionType, types.ModuleType, type, jax.Array, jax.custom_jvp, jax.custom_vjp)
@@ -23,6 +25,10 @@ def reference(value: Any, on_death: Callable[..., Any] | None = None) -> Callabl
     with contextlib.suppress(TypeError):
         kind = weakref.WeakMethod if isinstance(value, types.MethodType) else weakref.ref
         return kind(value, on_death)
+    return strong_reference(value)
+
+
+def strong_reference(value: Any) -> Callable[[], Any]:
     return lambda: value
 
 
@@ -39,7 +45,8 @@ class _Same:
 def snapshot(root: Any) -> list[Any]:
     """A record of all that can be reached through attributes and containers. Compare with ==."""
     record: list[Any] = []
-    pending, seen = [root], {}
+    seen: dict[int, tuple[int, Any]] = {}
+    pending = [root]
     while pending:
         node = pending.pop()
         if isinstance(node, _VALUES):
@@ -57,15 +64,27 @@ def snapshot(root: Any) -> list[Any]:
     return record
 
 
+def fingerprint(tree: Any) -> Hashable:
+    """Equal for pytrees of equal arrays. One that holds a traced value equals no other."""
+    leaves, structure = jax.tree.flatten(tree)
+    if is_traced(leaves) or not all(getattr(a, "is_fully_addressable", True) for a in leaves):
+        return object()
+    return structure, *(_digest(np.asarray(leaf)) for leaf in leaves)
+
+
+def _digest(array: np.ndarray) -> tuple[str, str, str]:
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return str(array.shape), str(array.dtype), hashlib.sha256(data.data).hexdigest()
+
+
 def _open(node: Any) -> tuple[Any, list[Any]]:
     """What an object holds itself, and the objects that it refers to."""
-    if isinstance(node, _FIXED) or isinstance(node, jax.stages.Wrapped):
+    if isinstance(node, (*_FIXED, jax.stages.Wrapped)):
         return _Same(node), []
     if isinstance(node, np.ndarray):
         if node.dtype.hasobject:
             return node.shape, list(node.flat)
-        data = np.ascontiguousarray(node).reshape(-1).view(np.uint8)
-        return (node.shape, node.dtype, hashlib.sha256(data.data).digest()), []
+        return _digest(node), []
     if isinstance(node, types.MethodType):
         return None, [node.__func__, node.__self__]
     parts = [node.func, node.args, node.keywords] if isinstance(node, functools.partial) else []

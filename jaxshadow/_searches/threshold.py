@@ -59,7 +59,9 @@ def lower_to_total(
         start = level_of(support_at(jnp.zeros_like(total)))
     if guess is not None:
         start = jnp.maximum(start, level_of(guess))
-    search = control.while_loop(lambda s: s.rising, refine, _Search(start, jnp.asarray(True)))
+    # A finished row stays as it is. `checkify` takes no loop whose rows end apart.
+    first = _Search(start, jnp.asarray(True))
+    search = control.while_loop(lambda s: control.in_any_row(s.rising), refine, first)
 
     support = support_at(search.level)
     point = weighted(jnp.where(support, heights - search.level, 0))

@@ -10,8 +10,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import all_finite, inner, max_norm, without_nans
+from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import as_array, kind_of
 from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.snapshot import fingerprint
 from jaxshadow._searches.dense.system import System
 from jaxshadow._sets.layout import Layout, Point, map_rows
 
@@ -79,6 +81,11 @@ class AbstractPolytope(Record, abc.ABC):
         """
         excess = _violation(self, self._as_point(x, "x"), forgiving=tol is None)
         return excess <= jnp.asarray(0 if tol is None else tol, excess.dtype)
+
+    @property
+    def __fn_or_cls__(self) -> Any:
+        """What `flax.linen.jit` hashes in place of a module's field, whose arrays it cannot."""
+        return fingerprint(self)
 
     # Primitives that every set supplies.
 
@@ -258,7 +265,7 @@ class AbstractPolytope(Record, abc.ABC):
     # Masks.
 
     def _admits(self, y: Array) -> Array:
-        """The entries of `y` that searches can take. Those at -inf then stay at 0, also in cones."""
+        """The entries of `y` that searches can take. Any at -inf stays at 0, also in a cone."""
         return jnp.isfinite(y)
 
     @property
@@ -267,7 +274,7 @@ class AbstractPolytope(Record, abc.ABC):
         return None
 
     def _restricted(self, where: Array) -> "AbstractPolytope":
-        """The set with the entries left out held at 0, unless a `y` of 0 already holds them there."""
+        """The set with the entries left out held at 0, unless a 0 in `y` does that already."""
         return self
 
     # Soft constraints.
@@ -334,7 +341,7 @@ def keeps_equalities(rate: Array, size: Array) -> Array:
     return jnp.all(jnp.abs(rate) <= tolerances.half_precision(rate.dtype) * size)
 
 
-@jax.jit
+@compiled()
 def _lmo(polytope: AbstractPolytope, w: Point) -> Point:
     def on_row(layout: Layout, w: Array) -> Point:
         (clean, w), had_nans = without_nans(lax.stop_gradient((layout.polytope, w)))
@@ -343,7 +350,7 @@ def _lmo(polytope: AbstractPolytope, w: Point) -> Point:
     return map_rows(on_row, polytope, w=w)
 
 
-@jax.jit
+@compiled()
 def _max_step(polytope: AbstractPolytope, x: Point, d: Point) -> Array:
     def on_row(layout: Layout, x: Array, d: Array) -> Array:
         (clean, x, d), had_nans = without_nans((layout.polytope, x, d))
@@ -352,7 +359,7 @@ def _max_step(polytope: AbstractPolytope, x: Point, d: Point) -> Array:
     return map_rows(on_row, polytope, x=x, d=d)
 
 
-@jax.jit(static_argnames="forgiving")
+@compiled("forgiving")
 def _violation(polytope: AbstractPolytope, x: Point, forgiving: bool) -> Array:
     def on_row(layout: Layout, x: Array) -> Array:
         forgive = max(layout.stored_epsilon, tolerances.accumulated(x.dtype)) if forgiving else 0.0

@@ -11,6 +11,7 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import count, divide, max_norm, ratio_test
 from jaxshadow._numerics.inputs import as_floats, as_scalar, as_size, known, require_nonnegative
 from jaxshadow._numerics.record import static
+from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure
 from jaxshadow._searches.threshold import spread_to_total
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
@@ -128,10 +129,11 @@ class CappedSimplex(AbstractPolytope):
         point, face = _shift_to_total(y, jnp.zeros_like(y), self._caps, self.total, lengths)
         # Every level gives the projection for some total, so the right total proves the point.
         is_off = self.excess(point, 2 * tolerances.accumulated(y.dtype)) > 0
-        is_left = y > -jnp.inf
+        capacity, top = together([jnp.where(y > -jnp.inf, self._caps, 0)], [y])
+        is_short = is_off & (self.total > capacity * (1 + tolerances.half_precision(y.dtype)))
         status = first_failure(
-            (~jnp.any(is_left), Status.NONFINITE),
-            (self._restricted(is_left)._is_empty(), Status.INFEASIBLE),
+            (top == -jnp.inf, Status.NONFINITE),
+            (self._is_empty() | is_short, Status.INFEASIBLE),
             (is_off, Status.STALLED),
         )
         return point, face, status
@@ -175,18 +177,18 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: 
     """
 
     # Entries at the dtype's least number, which is a common mask, must not overflow their sum.
-    share = 0.5 ** values.size.bit_length()
+    share, largest = 0.5 ** values.size.bit_length(), jnp.finfo(values.dtype).max
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        floored = values - rates * bracket.low <= lower
+        # An entry at -inf gives NaN before the bracket has a lower end, and counts as floored.
+        floored = ~(values - rates * bracket.low > lower)
         capped = values - rates * bracket.high >= upper
         floored, capped = floored & (lower > -jnp.inf), capped & (upper < jnp.inf)
         undecided = count(~floored & ~capped, values.dtype)
         entries = jnp.where(floored, lower, jnp.where(capped, upper, values))
         rate = jnp.sum(jnp.where(floored | capped, 0, rates)) if rates.ndim else undecided
-        level = _saturate(
-            divide(jnp.sum(share * entries) - share * total, share * rate, bracket.level)
-        )
+        level = divide(jnp.sum(share * entries) - share * total, share * rate, bracket.level)
+        level = jnp.clip(level, -largest, largest)
         surplus = jnp.sum(jnp.clip(values - rates * level, lower, upper)) - total
         return _Bracket(
             low=jnp.where(surplus > 0, level, bracket.low),
@@ -201,11 +203,6 @@ def _find_level(values: Array, lower: Array, upper: Array, total: Array, rates: 
     return control.while_loop(lambda bracket: bracket.shrinking, narrow, start).level
 
 
-def _saturate(values: Array) -> Array:
-    largest = jnp.finfo(values.dtype).max
-    return jnp.clip(values, -largest, largest)
-
-
 class _Round(NamedTuple):
     shifted: Array
     number: Array
@@ -217,13 +214,11 @@ def _shift_to_total(
 ) -> tuple[Array, CappedFace]:
     """Project onto {lower ≤ x ≤ upper, sum(x) = total}, in the metric 1/lengths."""
     rates = jnp.ones_like(total) if lengths is None else lengths
-    is_masked = values == -jnp.inf
-    values, upper = jnp.where(is_masked, 0, values), jnp.where(is_masked, 0, upper)
 
     # A level far larger than the answer carries too few digits, so what is left is shifted again.
     def shift(state: _Round) -> _Round:
         fall = rates * _find_level(state.shifted, lower, upper, total, rates)
-        shifted = _saturate(state.shifted - fall)
+        shifted = jnp.minimum(state.shifted - fall, jnp.finfo(values.dtype).max)
         point = jnp.clip(shifted, lower, upper)
         error = jnp.abs(jnp.sum(point) - total)
         unbalanced = error > tolerances.rounding(values.dtype) * jnp.sum(jnp.abs(point))
@@ -241,4 +236,4 @@ def _shift_to_total(
     nearest = jnp.argmin(jnp.where(lower < upper, jnp.abs(shifted - point) / rates, jnp.inf))
     free = jnp.where(jnp.any(inside), inside, jnp.arange(values.size) == nearest)
     point = jnp.clip(spread_to_total(point, inside, total, lengths), lower, upper)
-    return point, CappedFace(free, (shifted >= upper) & (upper < jnp.inf) & ~is_masked)
+    return point, CappedFace(free, (shifted >= upper) & (upper < jnp.inf))

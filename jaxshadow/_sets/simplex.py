@@ -106,7 +106,10 @@ class Simplex(AbstractPolytope):
         self, y: Array, lengths: Array | None, hint: Array | None = None
     ) -> Landing:
         point, support = lower_to_total(y, jnp.maximum(self.radius, 0), guess=hint, lengths=lengths)
-        return point, support, first_failure((self.radius < 0, Status.INFEASIBLE))
+        status = first_failure(
+            (jnp.max(y) == -jnp.inf, Status.NONFINITE), (self.radius < 0, Status.INFEASIBLE)
+        )
+        return point, support, status
 
     def _onto_face_scaled(self, face: Array, y: Array, lengths: Array | None) -> Array:
         return spread_to_total(jnp.where(face, y, 0), face, self.radius, lengths)

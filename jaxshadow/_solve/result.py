@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxshadow._numerics import serialization
 from jaxshadow._numerics.inputs import is_traced
 from jaxshadow._numerics.record import Record
 from jaxshadow._numerics.status import Status, succeeded
 from jaxshadow._sets.layout import Point
 
 
+@serialization.register
 class Counts(NamedTuple):
     """The work that a solve did."""
 
@@ -35,6 +37,7 @@ def tally(**events: ArrayLike) -> Array:
     return jnp.stack([jnp.asarray(number).astype(jnp.int32) for number in Counts(**events)])
 
 
+@serialization.register
 class History(NamedTuple):
     """One entry for the start and for each step. Entries after `steps` repeat the last."""
 

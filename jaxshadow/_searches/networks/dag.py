@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxshadow._numerics import control
+from jaxshadow._numerics import control, serialization
 from jaxshadow._numerics.algebra import divide
 from jaxshadow._searches.networks.graph import Connection, Function, Graph, Shifted, support_of
 from jaxshadow._searches.networks.topology import Stage, as_labels, renumber, summation_stages
@@ -43,6 +43,7 @@ class _Listing(NamedTuple):
     anchors: Array
 
 
+@serialization.storable
 class Dag(Graph):
     """A graph with one source, node 0, and one sink, the last node. Edges keep the order given."""
 
@@ -64,6 +65,9 @@ class Dag(Graph):
 
     def __repr__(self) -> str:
         return f"<{self.nodes} nodes, {len(self.tails)} edges>"
+
+    def arguments(self) -> list[Any]:
+        return [self.tails.tolist(), self.heads.tolist()]
 
     def rise(self, potentials: Array) -> Array:
         return _take(potentials, self.heads) - _take(potentials, self.tails)
