@@ -55,6 +55,6 @@ def test_docstring_examples():
 
 
 def test_every_public_name_has_an_example():
-    for module in (js, js.nnx, js.linen, js.optax, js.plot):
+    for module in (js, js.nnx, js.linen, js.losses, js.optax, js.plot):
         for name in module.__all__:
             assert ">>>" in (inspect.getdoc(getattr(module, name)) or ""), name

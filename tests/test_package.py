@@ -34,6 +34,7 @@ def test_public_names():
     assert {name for name in vars(js) if not name.startswith("_")} <= {
         *js.__all__,
         "linen",
+        "losses",
         "nnx",
         "optax",
         "plot",
