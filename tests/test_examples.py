@@ -117,3 +117,9 @@ def test_differentiating_solve(notebook):
     assert_allclose(found["errors"][:, -1].min(), found["path_errors"].min(), rtol=1e-3)
     alphas = lars_path(found["X"], found["y"], method="lasso")[0][:-1]
     assert_allclose(found["knots"], 1 / (found["rows"] * alphas))
+
+
+def test_learning_to_decide(notebook):
+    regrets = notebook("5_learning_to_decide")["regrets"]
+    assert all(((found >= 0) & (found < 0.5)).all() for found in regrets.values())
+    assert regrets[6, "SPO+"].mean() < regrets[6, "squared error"].mean()
