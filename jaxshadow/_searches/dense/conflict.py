@@ -59,7 +59,7 @@ def resolve(
     # A limit that was computed from a point rounds like its row's terms, however much they cancel.
     noises = tolerances.accumulated(dtype) * at.scales
     if problem.doubts is not None:
-        is_doubtful = problem.doubts <= tolerances.accumulated(dtype) * max_norm(x)
+        is_doubtful = problem.doubts <= tolerances.negligible(dtype) * max_norm(x)
         noises += jnp.where(is_doubtful, 4 * problem.doubts, 0)
 
     # The least change in the rows' limits, relative to their noise, that removes the contradiction.

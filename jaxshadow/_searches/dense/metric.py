@@ -20,6 +20,7 @@ _SWEEPS = 16
 # Beyond this the search would see angles between rows at too small a share of their size.
 _WORST_CONDITION = 1e10
 _SHIFT_GROWTH = 32
+_FEWEST_TO_TEST_FOR_A_DIAGONAL = 64
 
 
 class Metric(NamedTuple):
@@ -29,8 +30,6 @@ class Metric(NamedTuple):
     condition: Array
     """A bound on the norm of the Hessian's inverse; inf if the metric is not the Hessian."""
     is_linear: Array
-    nullity: Array
-    """About the number of directions without curvature."""
 
 
 class _Attempt(NamedTuple):
@@ -65,14 +64,23 @@ def factor(objective: Objective, rows: Array, is_cautious: Array) -> Metric:
             root = lax.rsqrt(jnp.where(shift > 0, jnp.abs(hessian), hessian) * units**2 + shift)
         else:
             shifted = hessian * jnp.outer(units, units) + shift * jnp.eye(n, dtype=dtype)
-            root = inverse_cholesky(shifted)
+            root = _inverse_root(shifted)
         return _Attempt(units, shift, root, matmul(root.ravel(), root.ravel()))
 
-    shift = jnp.where(is_cautious, 0, -one)
+    diagonal = hessian if hessian.ndim == 1 else jnp.diagonal(hessian)
+    shift = jnp.where(is_cautious | jnp.any(diagonal <= 0), 0, -one)
     untried = _Attempt(jnp.ones_like(natural), shift, hessian, one * jnp.inf)
     units, shift, root, condition = control.while_loop(is_refused, attempt, untried)
-    nullity, condition = shift * condition, jnp.where(shift > 0, jnp.inf, condition)
-    return Metric(natural * units, finite_or_zero(root), condition, is_linear, nullity)
+    condition = jnp.where(shift > 0, jnp.inf, condition)
+    return Metric(natural * units, finite_or_zero(root), condition, is_linear)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    if len(matrix) < _FEWEST_TO_TEST_FOR_A_DIAGONAL:
+        return inverse_cholesky(matrix)
+    is_coupled = jnp.any((matrix != 0) & ~jnp.eye(len(matrix), dtype=bool))
+    root = jnp.diag(lax.rsqrt(jnp.diagonal(matrix)))
+    return control.run_if(is_coupled, lambda _: inverse_cholesky(matrix), root)
 
 
 def balanced_units(rows: Array) -> Array:

@@ -23,7 +23,6 @@ MAX_VARIABLES = 2500
 """With a dense metric, the factors are n × n."""
 
 _FEWEST_FOR_INTERIOR_POINTS = 64
-_FEW_FLAT_DIRECTIONS = 2
 
 
 class Answer(NamedTuple):
@@ -70,7 +69,7 @@ def _attempt(
 ) -> Answer:
     is_large = len(start) >= _FEWEST_FOR_INTERIOR_POINTS
     is_cautious = number == 1 + is_large
-    units, root, condition, is_linear, nullity = metric.factor(objective, given.rows, is_cautious)
+    units, root, condition, is_linear = metric.factor(objective, given.rows, is_cautious)
     system, scales, status = normalize(given, units)
     reduction, scaled = reduce(system, root), objective.in_units(units)
     problem = Problem(scaled, system, reduction, is_linear, condition, doubts(given, scales))
@@ -83,10 +82,11 @@ def _attempt(
         # Only proximal steps have any use for a start, and 0 rounds nothing.
         x = jnp.where(condition < jnp.inf, 0, x)
     if is_large:
-        is_nearly_linear = nullity > system.equalities / 2 + _FEW_FLAT_DIRECTIONS
-        is_guided = (number > 0) | (is_nearly_linear & (not is_warm))
+        is_limited = jnp.isfinite(system.lower) | jnp.isfinite(system.upper)
+        is_hard = (condition == jnp.inf) & jnp.any(is_limited & ~system.is_equality)
+        is_guided = (number > 0) | (is_hard & (not is_warm))
         # By then the pivots have cost about as much as interior points would.
-        pivots = jnp.where(is_guided, jnp.iinfo(jnp.int32).max, jnp.int32(len(x) // 2 + 32))
+        pivots = jnp.where(is_guided, jnp.iinfo(jnp.int32).max, jnp.int32(max(2**14 // len(x), 64)))
         none = jnp.zeros_like(system.lower)
         guess = Guess(x, none.astype(jnp.int8) if sides is None else sides, none)
         improve = functools.partial(_by_interior_points, objective, given, scales, is_cautious)

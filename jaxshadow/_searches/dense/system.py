@@ -184,7 +184,7 @@ def doubts(given: System, scales: Scales) -> Array:
     sizes = jnp.where(
         is_row, jnp.abs(distances), jnp.maximum(finite_or_zero(given.lower), -distances)
     )
-    is_doubtful = is_row & (sizes <= tolerances.accumulated(jnp.float64) * jnp.max(sizes))
+    is_doubtful = is_row & (sizes <= tolerances.negligible(jnp.float64) * jnp.max(sizes))
     return jnp.where(is_doubtful, sizes * scales.factors, 0)
 
 
