@@ -13,8 +13,6 @@ import jaxshadow as js
 from benchmarks import problems
 from benchmarks.harness import Table, isolated
 
-REPEATS = 3
-
 
 def our_projection(E, G, h, y, f):
     return js.projection_layer(js.Polytope(G, h, E, f), y)
@@ -106,9 +104,6 @@ def first_call(name, is_ours):
 def main():
     rows = []
     for name in PROGRAMS:
-        pairs = [
-            [isolated(first_call, name, side) for side in (True, False)] for _ in range(REPEATS)
-        ]
-        ours, theirs = np.median(pairs, axis=0)
+        ours, theirs = (isolated(first_call, name, is_ours) for is_ours in (True, False))
         rows.append([name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}×"])
     yield Table("first-calls", ["Program", "jaxshadow", "qpax", "Ratio"], rows)
