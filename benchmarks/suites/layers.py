@@ -49,7 +49,7 @@ def qpax(data):
 
 
 def pinet(data):
-    """With the fewest iterations, in steps of 50, that bring the errors within 1e-9."""
+    """With the fewest iterations, among powers of two, that bring its points within 1e-9."""
     import pinet
 
     rows, upper = jnp.asarray(data.G)[None], jnp.asarray(data.h)[None, :, None]
@@ -62,10 +62,12 @@ def pinet(data):
     def project(iterations, E, G, h, y, f):
         equalities = pinet.EqualityConstraintsSpecification(b=f[..., None])
         instance = pinet.ProjectionInstance(x=y[..., None], eq=equalities)
-        return layer.call(instance, n_iter=iterations, n_iter_bwd=iterations // 2)[0].x[..., 0]
+        return layer.call(y_raw=instance, n_iter=iterations, n_iter_bwd=iterations // 2)[0].x[
+            ..., 0
+        ]
 
     exact = polytope_answers(data, data.points)[0]
-    for iterations in range(50, 5000, 50):
+    for iterations in (2**power for power in range(6, 13)):
         found = project(iterations, *[None] * 3, jnp.asarray(data.points), jnp.asarray(data.f))
         if np.abs(found - exact).max() <= 1e-9:
             break
