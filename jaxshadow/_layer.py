@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._flow.metric_shadow import estimate_norm, metric_shadow
 from jaxshadow._geometry.masks import Axes, along_axes, as_axes, as_mask
+from jaxshadow._geometry.metric_shadow import estimate_norm, metric_shadow
 from jaxshadow._geometry.projection import attach, prepare, project_row
 from jaxshadow._linalg.conjugate_gradients import solve_within
 from jaxshadow._numerics import control, tolerances

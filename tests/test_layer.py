@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshadow as js
 from jaxshadow import _layer
-from jaxshadow._flow.metric_shadow import metric_shadow
+from jaxshadow._geometry.metric_shadow import metric_shadow
 from tests.cases import simple
 from tests.cases.case import flat
 from tests.reference import Constraints

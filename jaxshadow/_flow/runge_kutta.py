@@ -98,10 +98,10 @@ def attempt_step(
         magnitude = jnp.maximum(max_norm(x), max_norm(point))
         return jnp.clip(magnitude, tolerances.half_precision(dtype) * extent, extent)
 
-    def leeway_at(point: Array) -> Array:
+    def feasibility_at(point: Array) -> Array:
         return tol * size_at(point) + tolerances.accumulated(dtype) * max_norm(point)
 
-    stages = _run_stages(polytope, field, place, length, leeway_at(x))
+    stages = _run_stages(polytope, field, place, length, feasibility_at(x))
     point, length, velocities = stages.point, stages.length, stages.velocities
     mobility, size = stages.first.mobility, size_at(point)
     noise = stages.noise + stages.first.noise
@@ -124,9 +124,9 @@ def attempt_step(
     crossing = polytope.clip(x + inside * chord)
     bow = (1 - inside) * length * max_norm(velocities[-1] - velocities[0])
     goes_back = (inside < 1) & (inside * max_norm(chord) > rounding * max_norm(x))
-    goes_back &= (bow <= leeway_at(point)) & ~_is_outside(polytope, crossing)
+    goes_back &= (bow <= feasibility_at(point)) & ~_is_outside(polytope, crossing)
     point, length = select(goes_back, (crossing, inside * length), (point, length))
-    point = _settle(polytope, place, point, mobility)
+    point = _snap(polytope, place, point, mobility)
     following = Place(
         x=point,
         carry=jnp.where(point == x + stages.shift, stages.shift - (point - x), 0),
@@ -138,7 +138,7 @@ def attempt_step(
         place=following,
         length=length,
         error=jnp.max(error / allowed, initial=0),
-        overshoot=stages.overshoot / (leeway_at(point) + tolerances.tiny(dtype)),
+        overshoot=stages.overshoot / (feasibility_at(point) + tolerances.tiny(dtype)),
         inside=inside,
         stiffness=jnp.where(is_telling, divide(turn, apart), 0),
         is_at_rest=jnp.all(is_still & is_noise) | jnp.all(velocities[0] == 0),
@@ -148,8 +148,9 @@ def attempt_step(
 
 
 def _run_stages(
-    polytope: AbstractPolytope, field: Field, place: Place, length: Array, leeway: Array
+    polytope: AbstractPolytope, field: Field, place: Place, length: Array, feasibility: Array
 ) -> _Stages:
+    """`feasibility` is how far beyond a constraint the step may end."""
     x, dtype = place.x, place.x.dtype
 
     def stage(index: Array, old: _Stages) -> _Stages:
@@ -162,7 +163,7 @@ def _run_stages(
         direction = finite_or_zero(velocity.direction)
 
         def stop_at_constraint(length: Array) -> Array:
-            beyond = divide(leeway / 2, max_norm(direction), jnp.inf)
+            beyond = divide(feasibility / 2, max_norm(direction), jnp.inf)
             return jnp.minimum(length, _room(polytope, x, direction) + beyond)
 
         return _Stages(
@@ -224,7 +225,7 @@ def _is_outside(polytope: AbstractPolytope, x: Array) -> Array:
     return polytope.excess(x, 4 * tolerances.rounding(x.dtype)) > 0
 
 
-def _settle(polytope: AbstractPolytope, place: Place, point: Array, mobility: Array) -> Array:
+def _snap(polytope: AbstractPolytope, place: Place, point: Array, mobility: Array) -> Array:
     """Finish the moves that only rounding keeps from their end: at a bound, or in decay to 0."""
     x, dtype = place.x, point.dtype
     ahead = point + jnp.sign(point - x) * 2 * tolerances.rounding(dtype) * max_norm(x) * mobility

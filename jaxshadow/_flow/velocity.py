@@ -3,7 +3,6 @@
 In a metric H it is the d in the tangent cone that minimizes ⟨gradient, d⟩ + d'Hd/2. Only products
 with H are used. A barrier such as the entropy makes H as ill-conditioned as the point's entries
 are unequal, so its diagonal is inverted exactly, and tiny entries keep their relative accuracy.
-That is why `metric_shadow`, whose steps are scaled by the norm of a fixed metric, will not do here.
 """
 
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshadow._geometry.metric_shadow import ConeProgram, FaceMinimum, minimize_on_cone
 from jaxshadow._linalg.conjugate_gradients import solve_semidefinite
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import (
@@ -22,13 +22,9 @@ from jaxshadow._numerics.algebra import (
     inner,
     max_norm,
     probe,
-    select,
 )
-from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Face
-
-_FULL_PASSES = 8  # Newton steps on the choice of face, before they are damped.
-_MAX_PASSES = 400
 
 
 class Velocity(NamedTuple):
@@ -44,14 +40,14 @@ class Velocity(NamedTuple):
 
 def euclidean_velocity(polytope: AbstractPolytope, corner: Array, gradient: Array) -> Velocity:
     """The projection of `-gradient` onto the tangent cone at `corner`."""
-    pull = -finite_or_zero(gradient)
-    direction, face, status = polytope.onto_cone(corner, pull, jnp.zeros((), pull.dtype))
+    descent = -finite_or_zero(gradient)
+    direction, face, status = polytope.onto_cone(corner, descent, jnp.zeros((), descent.dtype))
     return Velocity(
         # The second pass leaves an error across the face that is small beside the direction.
         direction=polytope.along_face(face, direction),
-        noise=tolerances.rounding(pull.dtype) * jnp.abs(pull),
-        mobility=jnp.ones_like(pull),
-        guess=pull,
+        noise=tolerances.rounding(descent.dtype) * jnp.abs(descent),
+        mobility=jnp.ones_like(descent),
+        guess=descent,
         status=first_failure((~all_finite(gradient), Status.NONFINITE), (True, status)),
     )
 
@@ -102,81 +98,31 @@ def _diagonal(times: Callable[[Array], Array], x: Array) -> Array:
     return control.fori_loop(jnp.int32(0), jnp.where(is_coupled, jnp.int32(x.size), 0), fill, sums)
 
 
-class _Solution(NamedTuple):
-    direction: Array
-    noise: Array
-    is_solved: Array
-
-
-class _Newton(NamedTuple):
-    base: Array
-    trial: Array
-    """A point whose Euclidean projection onto the cone names a face."""
-    solution: _Solution
-    is_proposal: Array
-    """Whether `trial` is the solution plus its residual, whose projection tests it."""
-    passes: Array
-    is_done: Array
-    status: Array
-
-
 def metric_velocity(
     polytope: AbstractPolytope, corner: Array, gradient: Array, metric: MirrorMetric, guess: Array
 ) -> Velocity:
-    """The shadow in a metric, on the tangent cone at `corner`.
-
-    The answer d is the Euclidean projection of z = d − gradient − Hd onto the cone. As an equation
-    in z that is piecewise linear and one to one, so Newton's method solves it, if need be damped.
-    """
-    dtype = corner.dtype
-    size = max_norm(finite_or_zero(gradient))
-    pull = divide(-finite_or_zero(gradient), size)
-    corner = _clear_of_barriers(polytope, corner, metric.mobility)
-
-    def refine(old: _Newton) -> _Newton:
-        image, face, status = polytope.onto_cone(corner, old.trial, jnp.zeros((), dtype))
-        before = old.solution.direction
-        close = tolerances.accumulated(dtype) * (1 + max_norm(old.trial))
-        passed = old.is_proposal & (max_norm(image - before) <= close)
-        solution = control.run_if(
-            ~passed, lambda _: _solve_on_face(polytope, face, pull, metric), old.solution
-        )
-        passed |= old.is_proposal & (max_norm(solution.direction - before) <= close)
-        proposal = solution.direction + pull - metric.times(solution.direction)
-        damped = ~passed & old.is_proposal & (old.passes >= _FULL_PASSES)
-        share = _FULL_PASSES / (_FULL_PASSES + old.passes.astype(dtype))
-        status = first_failure(
-            (~succeeded(status), status),
-            (~solution.is_solved | (old.passes > _MAX_PASSES), Status.STALLED),
-        )
-        return _Newton(
-            base=old.trial,
-            trial=jnp.where(damped, old.base + share * (old.trial - old.base), proposal),
-            solution=solution,
-            is_proposal=~damped,
-            passes=old.passes + 1,
-            is_done=passed | ~succeeded(status),
-            status=status,
-        )
-
-    zero, no = jnp.zeros_like(pull), jnp.asarray(False)
+    """The shadow in a metric, on the tangent cone at `corner`."""
+    dtype, size = corner.dtype, max_norm(finite_or_zero(gradient))
     is_usable = all_finite(gradient) & metric.is_valid
-    start = _Newton(
-        base=guess,
-        trial=guess,
-        solution=_Solution(zero, zero, no),
-        is_proposal=no,
-        passes=jnp.int32(0),
-        is_done=~is_usable,
-        status=as_status(Status.NONFINITE),
+    descent = jnp.where(is_usable, divide(-finite_or_zero(gradient), size), 0)
+    # The trace bounds the norm. Beside a barrier it is so large that the gradient would be lost.
+    trace = jnp.sum(divide(1.0, metric.mobility))
+    program = ConeProgram(
+        polytope=polytope,
+        x=_clear_of_barriers(polytope, corner, metric.mobility),
+        slack=jnp.zeros((), dtype),
+        descent=descent,
+        times=metric.times,
+        minimize_on=lambda face: _minimize_on_face(polytope, face, descent, metric),
+        search_length=jnp.maximum(1 / (1 + trace), tolerances.gross(dtype)),
     )
-    end = control.while_loop(lambda state: ~state.is_done, refine, start)
+    found = minimize_on_cone(program, guess)
     return Velocity(
-        direction=end.solution.direction * (size / metric.unit),
-        noise=end.solution.noise * (size / metric.unit),
+        direction=found.minimum.direction * (size / metric.unit),
+        noise=found.minimum.noise * (size / metric.unit),
         mobility=metric.mobility,
-        guess=finite_or_zero(end.trial),
-        status=end.status,
+        guess=found.target,
+        status=first_failure((~is_usable, Status.NONFINITE), (True, found.status)),
     )
 
 
@@ -199,12 +145,12 @@ class _Iterate(NamedTuple):
     is_done: Array
 
 
-def _solve_on_face(
-    polytope: AbstractPolytope, face: Face, pull: Array, metric: MirrorMetric
-) -> _Solution:
+def _minimize_on_face(
+    polytope: AbstractPolytope, face: Face, descent: Array, metric: MirrorMetric
+) -> FaceMinimum:
     """Conjugate gradients, preconditioned by the same problem for the metric's diagonal."""
-    dtype = pull.dtype
-    is_free = jnp.abs(polytope.along_face(face, probe(pull))) > tolerances.rounding(dtype)
+    dtype = descent.dtype
+    is_free = jnp.abs(polytope.along_face(face, probe(descent))) > tolerances.rounding(dtype)
     mobility = jnp.where(is_free, metric.mobility, 0)
 
     def across(v: Array) -> Array:
@@ -214,7 +160,7 @@ def _solve_on_face(
         normal = across(v)
         return across(mobility * normal) + v - normal
 
-    def relieve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def project_residual(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         """Take out the normal force that keeps mobility·force in the face."""
         force, _ = pair
         normal = across(finite_or_zero(solve_semidefinite(schur, across(mobility * force))))
@@ -222,7 +168,9 @@ def _solve_on_face(
 
     def step(old: _Iterate) -> _Iterate:
         # The second pass removes the rounding of the first, and so measures it.
-        residual, correction = control.fori_loop(0, 2, relieve, (old.residual, old.residual))
+        residual, correction = control.fori_loop(
+            0, 2, project_residual, (old.residual, old.residual)
+        )
         error = inner(residual, mobility * residual)
         is_first = old.steps == 0
         first_error = jnp.where(is_first, error, old.first_error)
@@ -243,10 +191,12 @@ def _solve_on_face(
             is_done=~(remaining > tolerances.rounding(dtype) ** 2 * first_error),
         )
 
-    zero, nothing = jnp.zeros_like(pull), jnp.zeros((), dtype)
-    noise = tolerances.rounding(dtype) * mobility * jnp.abs(pull)
-    start = _Iterate(zero, pull, zero, nothing, nothing, noise, jnp.int32(0), jnp.asarray(False))
-    end = control.while_loop(lambda s: ~s.is_done & (s.steps < 50 * pull.size + 100), step, start)
+    zero, nothing = jnp.zeros_like(descent), jnp.zeros((), dtype)
+    noise = tolerances.rounding(dtype) * mobility * jnp.abs(descent)
+    start = _Iterate(zero, descent, zero, nothing, nothing, noise, jnp.int32(0), jnp.asarray(False))
+    end = control.while_loop(
+        lambda s: ~s.is_done & (s.steps < 50 * descent.size + 100), step, start
+    )
     is_solved = end.is_done & jnp.isfinite(end.error) & all_finite(end.x)
     is_solved &= max_norm(across(end.x)) <= tolerances.half_precision(dtype) * (1 + max_norm(end.x))
-    return _Solution(select(is_solved, end.x, zero), end.noise, is_solved)
+    return FaceMinimum(jnp.where(is_solved, end.x, jnp.nan), end.noise)
