@@ -41,24 +41,28 @@ def evaluate(program: Any, constants: list[Any], x: Array) -> Array:
         program,
         lambda values: jax.core.eval_jaxpr(program, values[:-1], values[-1])[0],
         [*constants, x],
+        [kind.sharding.spec for kind in _input_kinds(program)],
     )
 
 
-def as_traced(program: Any, function: Callable[[Any], Result], inputs: Any) -> Result:
+def as_traced(program: Any, function: Callable[[Any], Result], inputs: Any, specs: Any) -> Result:
     """`function(inputs)`, on the explicit axes that a program was traced with, if any.
 
-    A list of inputs is the program's own, and is sharded as it was. Any other is replicated.
+    The inputs are sharded by `specs`, a prefix of them, and the result is replicated.
     """
-    kinds = [variable.aval for variable in (*program.constvars, *program.invars)]
-    meshes = (kind.sharding.mesh for kind in kinds + [result.aval for result in program.outvars])
+    kinds = _input_kinds(program) + [result.aval for result in program.outvars]
+    meshes = (kind.sharding.mesh for kind in kinds)
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     current = jax.sharding.get_abstract_mesh()
     if mesh is None or not current.auto_axes or current == mesh:
         return function(inputs)
-    specs = [kind.sharding.spec for kind in kinds] if isinstance(inputs, list) else PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh):
         result = function(jax.sharding.reshard(inputs, specs))
     return jax.sharding.reshard(result, PartitionSpec())
+
+
+def _input_kinds(program: Any) -> list[Any]:
+    return [variable.aval for variable in (*program.constvars, *program.invars)]
 
 
 def _explicit_mesh(tree: Any) -> AbstractMesh | None:

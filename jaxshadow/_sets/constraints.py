@@ -139,21 +139,21 @@ class Constraints(AbstractPolytope):
             for piece, shape in zip(pieces, self._shapes, strict=True)
         ]
 
-        def as_traced(values: list[Any], variables: Any) -> list[Term]:
+        def as_terms(values: list[Any], variables: Any) -> list[Term]:
             pairs = zip(values, variables, strict=True)
             return [
                 Term(jnp.asarray(value, each.aval.dtype), Kind.CONSTANT) for value, each in pairs
             ]
 
-        constants = as_traced(self.constants, self._program.constvars)
-        args = as_traced(jax.tree.leaves(self.args), self._program.invars[len(point) :])
+        constants = as_terms(self.constants, self._program.constvars)
+        args = as_terms(jax.tree.leaves(self.args), self._program.invars[len(point) :])
         return interpret(self._program, [*constants, *point, *args])  # type: ignore[return-value]
 
     def _lower(self) -> Polytope:
         def lower(own: Constraints) -> Polytope:
             return lowering.lower(own._compare, own._penalties, jnp.zeros_like(own._flat_kind))
 
-        return sharding.as_traced(self._program, lower, self)
+        return sharding.as_traced(self._program, lower, self, jax.P())
 
     def _by_comparison(self, multipliers: dict[str, Array]) -> Any:
         """Those of the `Polytope`, in the structure that the rule returned."""
@@ -163,7 +163,7 @@ class Constraints(AbstractPolytope):
             return lowering.multipliers(own._compare, own._penalties, like, pair[1])
 
         return self._results.unflatten(
-            sharding.as_traced(self._program, gather, (self, multipliers))
+            sharding.as_traced(self._program, gather, (self, multipliers), jax.P())
         )
 
     def _with_penalty(self, penalty: Any) -> "Constraints":

@@ -106,8 +106,8 @@ def has_free_rows(polytope: AbstractPolytope) -> bool:
     return isinstance(polytope, Polytope)
 
 
-def balanced_units(polytope: AbstractPolytope, like: Array) -> Array:
-    """Units in which the entries of the rows have like sizes: 1, if they already do."""
+def search_units(polytope: AbstractPolytope, like: Array) -> Array:
+    """Units for a Euclidean search: those that balance the rows, or 1 if they nearly are."""
     listing, zeros = list_constraints(polytope, like), jnp.zeros(like.size, like.dtype)
     rows = jnp.concatenate([listing.A_ub, listing.A_eq, zeros[None]])
     units = metric.balanced_units(rows)

@@ -11,7 +11,7 @@ from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import max_norm, select
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face, Landing
-from jaxshadow._sets.listing import as_polytope, balanced_units, has_free_rows
+from jaxshadow._sets.listing import as_polytope, has_free_rows, search_units
 from jaxshadow._solve.curvature import random_signs
 from jaxshadow._solve.models import Model, Sample, SecondOrderModel
 from jaxshadow._solve.units import is_listed
@@ -59,7 +59,7 @@ def default_start(model: Model, polytope: AbstractPolytope, center: Array, adapt
 
 def _balanced_start(model: Model, polytope: AbstractPolytope, center: Array, limit: float) -> Start:
     """A start by projections in balanced units: in the user's, they may be too ill-conditioned."""
-    units = balanced_units(polytope, center)
+    units = search_units(polytope, center)
 
     def evaluate(point: Array) -> Sample:
         sample = model.sample(polytope.clip(units * point.reshape(units.shape)))
