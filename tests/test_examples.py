@@ -76,9 +76,9 @@ def notebook(monkeypatch, capsys):
         shown, namespace = [], {"__name__": "notebook"}
         monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf().canvas.draw()))
         with jax.enable_x64(x64):
-            for cell in book.cells:
-                if cell.cell_type == "code":
-                    exec(cell.source, namespace)
+            # The first, which installs, has tests of its own.
+            for cell in [cell for cell in book.cells if cell.cell_type == "code"][1:]:
+                exec(cell.source, namespace)
         plt.close("all")
         assert shown and "Running on" in capsys.readouterr().out
         return namespace
@@ -112,11 +112,12 @@ def test_tuning_a_controller(notebook):
         assert successes.all() and np.abs(forces).max() <= 10 and 0 < prices.max() <= 20
 
 
-def test_differentiating_solve(notebook):
-    found = notebook("4_differentiating_solve", x64=True)
+@pytest.mark.parametrize(("x64", "rtol"), [(False, 1e-4), (True, 1e-7)], ids=["float32", "float64"])
+def test_differentiating_solve(notebook, x64, rtol):
+    found = notebook("4_differentiating_solve", x64)
     assert_allclose(found["errors"][:, -1].min(), found["path_errors"].min(), rtol=1e-3)
     alphas = lars_path(found["X"], found["y"], method="lasso")[0][:-1]
-    assert_allclose(found["knots"], 1 / (found["rows"] * alphas))
+    assert_allclose(found["knots"], 1 / (found["rows"] * alphas), rtol=rtol)
 
 
 def test_learning_to_decide(notebook):
