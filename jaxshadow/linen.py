@@ -32,7 +32,7 @@ class Projection(linen.Module):
     Each trained number is in `params`, under the name that it has in the set, such as `radius` or
     `b_ub`. The module has no other variables.
 
-    Attributes:
+    Args:
         polytope: the set, unless each call gives one.
         trainable: True to train all of the set's numbers, or the names of those to train.
         metric: as for `projection_layer`.
@@ -69,7 +69,16 @@ class Projection(linen.Module):
         axis: Any = -1,
         where: Any = None,
     ) -> Any:
-        """`projection_layer` of `y`. A set or a metric given here replaces the module's own."""
+        """`projection_layer` of `y`.
+
+        Args:
+            y: a point. Extra leading axes are a batch.
+            polytope: a set that replaces the module's own in this call.
+            metric: likewise, a metric.
+            return_status: whether to return `(x, status)`, with one `Status` for each row.
+            axis: as for `project`.
+            where: as for `project`.
+        """
         trained = _modules.trainable_names(self.polytope, self.trainable)
         leaves = _modules.named_leaves(self.polytope)
         for name in trained:

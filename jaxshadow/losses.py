@@ -33,7 +33,9 @@ def fenchel_young(polytope: AbstractPolytope, scores: Any, target: Any) -> Array
             They may be masked by `-inf`, as for `project`.
         target: the right decision, a point of the set.
 
-    A row that fails (an empty set, a NaN) is NaN, and adds nothing to any gradient.
+    Returns:
+        One number for each row. A row that fails (an empty set, a NaN) is NaN, and adds nothing to
+        any gradient.
 
     >>> js.losses.fenchel_young(js.Simplex(2), [[2.0, 0.0], [0.0, 0.0]], [1, 0]).tolist()
     [0.0, 0.25]
@@ -56,8 +58,9 @@ def spo_plus(polytope: AbstractPolytope, predicted: Any, costs: Any) -> Array:
         predicted: the costs that a model predicts. Extra leading axes are a batch.
         costs: the true costs.
 
-    A row that fails (an empty set, a NaN, a cost without a least value) is NaN, and adds nothing to
-    any gradient.
+    Returns:
+        One number for each row. A row that fails (an empty set, a NaN, a cost without a least
+        value) is NaN, and adds nothing to any gradient.
 
     >>> js.losses.spo_plus(js.Simplex(2), [[1.0, 3.0], [3.0, 1.0]], [1.0, 2.0]).tolist()
     [0.0, 5.0]

@@ -77,7 +77,16 @@ class Projection(nnx.Module):
         axis: Any = -1,
         where: Any = None,
     ) -> Any:
-        """`projection_layer` of `y`. A set or a metric given here replaces the module's own."""
+        """`projection_layer` of `y`.
+
+        Args:
+            y: a point. Extra leading axes are a batch.
+            polytope: a set that replaces the module's own in this call.
+            metric: likewise, a metric.
+            return_status: whether to return `(x, status)`, with one `Status` for each row.
+            axis: as for `project`.
+            where: as for `project`.
+        """
         if metric is None and self.metric is not None:
             metric = self.metric.get_value()
         return projection_layer(

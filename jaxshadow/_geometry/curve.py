@@ -72,7 +72,8 @@ def projection_curve(
         max_breakpoints: the size of the buffers, which must be static. The default is 8n + 64
             for n entries, less for n above 2,000. A full buffer gives `Status.BUFFER_FULL`.
 
-    The curve is not differentiable; for derivatives at a given λ, use `project`.
+    Returns:
+        A `Curve`. It is not differentiable; for derivatives at a given λ, use `project`.
 
     >>> curve = js.projection_curve(js.Simplex(3), [1.0, 0.0, 0.0], [2.0, 0.0, 1.0])
     >>> curve(jnp.inf).tolist()
@@ -183,7 +184,7 @@ def _walk(
             (walk.passes > 8 * capacity + 64, Status.STALLED),
         )
         record = bends & succeeded(status)
-        slot = jnp.where(record, walk.stored, capacity)
+        index = jnp.where(record, walk.stored, capacity)
         kind = classify(polytope, point, pull, segment._replace(direction=direction))
         return _Walk(
             at=at,
@@ -191,9 +192,9 @@ def _walk(
             doubts=jnp.where(strayed | searches, _MAX_DOUBTS, doubts),
             leaps=walk.leaps + (leaps & moves).astype(jnp.int32),
             stored=walk.stored + record.astype(jnp.int32),
-            times=walk.times.at[slot].set(at.time, mode="drop"),
-            points=walk.points.at[slot].set(at.point, mode="drop"),
-            kinds=walk.kinds.at[slot].set(kind, mode="drop"),
+            times=walk.times.at[index].set(at.time, mode="drop"),
+            points=walk.points.at[index].set(at.point, mode="drop"),
+            kinds=walk.kinds.at[index].set(kind, mode="drop"),
             passes=walk.passes + 1,
             status=status,
         )

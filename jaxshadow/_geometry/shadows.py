@@ -19,7 +19,13 @@ _Search = Callable[[AbstractPolytope, Array, Array], Landing]
 def shadow(polytope: AbstractPolytope, x: Any, w: Any) -> Point:
     """The projection of `-w` onto the tangent cone at `x`: the steepest feasible descent.
 
-    Extra leading axes are a batch. A row is NaN if its `x` is clearly outside the set.
+    Args:
+        polytope: the set.
+        x: a point of it. Extra leading axes are a batch.
+        w: the gradient: motion is along `-w`.
+
+    Returns:
+        A direction shaped like `x`. A row is NaN if its `x` is clearly outside the set.
 
     >>> js.shadow(js.Simplex(3), [1.0, 0.0, 0.0], [1.0, 0.0, 2.0]).tolist()
     [-0.5, 0.5, 0.0]
@@ -31,7 +37,13 @@ def shadow(polytope: AbstractPolytope, x: Any, w: Any) -> Point:
 def in_face_shadow(polytope: AbstractPolytope, x: Any, w: Any) -> Point:
     """The projection of `-w` onto the directions of the smallest face that holds `x`.
 
-    Extra leading axes are a batch. A row is NaN if its `x` is clearly outside the set.
+    Args:
+        polytope: the set.
+        x: a point of it. Extra leading axes are a batch.
+        w: the gradient: motion is along `-w`.
+
+    Returns:
+        A direction shaped like `x`. A row is NaN if its `x` is clearly outside the set.
 
     >>> js.in_face_shadow(js.Simplex(3), [0.5, 0.5, 0.0], [1.0, 0.0, -9.0]).tolist()
     [-0.5, 0.5, 0.0]

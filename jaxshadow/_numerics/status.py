@@ -10,6 +10,15 @@ from jax.typing import ArrayLike
 class Status(enum.IntEnum):
     """How a computation ended. Results hold it as an int32 array, so that it can be traced.
 
+    Attributes:
+        SUCCESS: the answer passed its certificate.
+        MAX_STEPS: the step limit came first.
+        INFEASIBLE: the set is empty.
+        UNBOUNDED: the objective falls without end, or a Frank-Wolfe solver found no vertex.
+        NONFINITE: an input, or the objective at the start, is NaN or infinite.
+        STALLED: progress stopped short of the tolerance.
+        BUFFER_FULL: a curve has more breakpoints than its buffer holds.
+
     >>> x, status = js.project(js.Simplex(2), [jnp.nan, 0.0], return_status=True)
     >>> js.Status(int(status)).name
     'NONFINITE'

@@ -17,7 +17,12 @@ from jaxshadow._sets.layout import Point
 class Box(AbstractPolytope):
     """The points with `lower ≤ x ≤ upper`, in the bounds' broadcast shape.
 
-    Bounds may be infinite. In `solve` and in a `Product` they broadcast to the point as well.
+    It is SciPy's `Bounds`, and its projection is a clip. `Box(0, jnp.inf)` makes a fit nonnegative.
+
+    Args:
+        lower: a scalar or an array, with `-inf` for no bound.
+        upper: likewise, with `inf` for no bound. In `solve` and in a `Product`, both broadcast to
+            the point as well.
 
     >>> js.project(js.Box([0, 0], [1, jnp.inf]), [2.0, 5.0]).tolist()
     [1.0, 5.0]

@@ -30,8 +30,13 @@ class CappedFace(NamedTuple):
 class CappedSimplex(AbstractPolytope):
     """The points of shape `(n,)` with `0 ≤ x ≤ upper` and `sum(x) = total`.
 
-    `upper` is a scalar or has shape `(n,)`. With `total=k` the vertices are the top-k masks.
-    In a projection, `-inf` holds an entry at 0.
+    Choose it for a budget with a cap on each share, or for a soft top-k: with `total=k` the
+    vertices are the top-k masks. In a projection, `-inf` holds an entry at 0.
+
+    Args:
+        n: the number of entries, which must be static.
+        total: their sum, a scalar from 0 to the sum of the caps.
+        upper: the cap: a scalar, or one for each entry.
 
     >>> js.project(js.CappedSimplex(4, total=2), [3.0, 0.75, 0.25, -1.0]).tolist()
     [1.0, 0.75, 0.25, 0.0]

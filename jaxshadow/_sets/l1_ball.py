@@ -25,6 +25,12 @@ class BallFace(NamedTuple):
 class L1Ball(AbstractPolytope):
     """The points of shape `(n,)` with `sum(abs(x)) ≤ radius`.
 
+    Choose it for sparse fits: least squares on it is the lasso. What drops out is exactly 0.
+
+    Args:
+        n: the number of entries, which must be static.
+        radius: a scalar that is not negative.
+
     >>> js.project(js.L1Ball(3), [-1.0, 0.5, 0.125]).tolist()
     [-0.75, 0.25, 0.0]
     """

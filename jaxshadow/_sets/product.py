@@ -21,9 +21,12 @@ _INFINITY = np.float32(np.inf)  # Narrow, so that a float32 program stays free o
 class Product(AbstractPolytope):
     """The pytrees whose parts each lie in their own set.
 
-    `tree` is a prefix of the points: a set applies to every array below it, and to each row of
-    an array with extra leading axes. `None` leaves a subtree free. Leading axes that all arrays
-    share are a batch.
+    Choose it for a model's parameters, or any point whose parts no constraint couples; for parts
+    that are coupled, use `Constraints`. Leading axes that all arrays share are a batch.
+
+    Args:
+        tree: a pytree of sets, which is a prefix of the points. A set applies to every array below
+            it, and to each row of an array with extra leading axes. `None` leaves a subtree free.
 
     >>> sets = js.Product({"mix": js.Simplex(2), "bias": None})
     >>> x = js.project(sets, {"mix": jnp.array([2.0, 0.0]), "bias": jnp.array(-3.0)})

@@ -19,7 +19,12 @@ from jaxshadow._sets.capped_simplex import CappedSimplex
 class Simplex(AbstractPolytope):
     """The points of shape `(n,)` with `x ≥ 0` and `sum(x) = radius`.
 
-    Projecting onto it is sparsemax. As for softmax, `-inf` masks an entry.
+    Choose it for probabilities, mixtures and attention. Projecting onto it is sparsemax, and as for
+    softmax, `-inf` masks an entry.
+
+    Args:
+        n: the number of entries, which must be static.
+        radius: their sum, a scalar that is not negative.
 
     >>> js.project(js.Simplex(3), [1.0, 0.5, -1.0]).tolist()
     [0.75, 0.25, 0.0]

@@ -16,6 +16,12 @@ from jaxshadow._sets.layout import Point
 class Stack(AbstractPolytope):
     """The points of shape `(count, *polytope.shape)` whose rows all lie in `polytope`.
 
+    Choose it when an objective couples the rows. To project, leading axes are a batch anyway.
+
+    Args:
+        polytope: the set of one row.
+        count: the number of rows, which must be static.
+
     >>> js.project(js.Stack(js.Simplex(2), 2), [[3.0, 0.0], [1.0, 1.0]]).tolist()
     [[1.0, 0.0], [0.5, 0.5]]
     """

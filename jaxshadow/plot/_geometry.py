@@ -31,6 +31,10 @@ _SET = "jaxshadow set"
 def polytope(polytope: AbstractPolytope, *, ax: Axes | None = None) -> Axes:
     """Draw a set in 2 or 3 dimensions. An unbounded one is cut off, with no edge at the cut.
 
+    Args:
+        polytope: a set whose points have 2 or 3 entries.
+        ax: where to draw; by default a new figure.
+
     >>> js.plot.polytope(js.L1Ball(3)).name
     '3d'
     """
@@ -44,6 +48,12 @@ def curve(polytope: AbstractPolytope, x: Any, w: Any, *, ax: Axes | None = None)
 
     A plateau is a ring, and a last segment without an end is dashed. The set is drawn too,
     unless `ax` already shows one.
+
+    Args:
+        polytope: a set whose points have 2 or 3 entries.
+        x: one point. The curve starts at its projection.
+        w: the gradient: motion is along `-w`.
+        ax: where to draw; by default a new figure.
 
     >>> ax = js.plot.curve(js.Box([0, 0], [1, 1]), [0.2, 0.0], [-2.0, -1.0])
     >>> ax.get_legend_handles_labels()[1]
@@ -81,9 +91,16 @@ def directions(
 ) -> Axes:
     """Draw −w at `x`, with its shadow, its in-face shadow and the Frank-Wolfe direction.
 
-    The first three are multiplied by `scale`, which by default fits them to the picture. The last
-    ends on its vertex. A direction that is 0 or does not exist is left out. The set is drawn too,
-    unless `ax` already shows one.
+    A direction that is 0 or does not exist is left out. The set is drawn too, unless `ax` already
+    shows one.
+
+    Args:
+        polytope: a set whose points have 2 or 3 entries.
+        x: a point of it.
+        w: the gradient.
+        ax: where to draw; by default a new figure.
+        scale: the factor on the first three arrows, which by default fits them to the picture. The
+            Frank-Wolfe direction ends on its vertex.
 
     >>> ax = js.plot.directions(js.Box([0, 0], [1, 1]), [0.5, 0.0], [-2.0, -1.0])
     >>> ax.get_legend_handles_labels()[1]

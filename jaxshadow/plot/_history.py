@@ -25,7 +25,7 @@ def history(
             from `vmap` gives one line for each row.
         quantity: "gap", on a logarithmic scale; "value"; or a running total, named as in `counts`.
         against: "steps", or any of the above, such as "gradients".
-        ax: where to draw.
+        ax: where to draw; by default a new figure.
 
     >>> result = js.solve(lambda x: jnp.sum(x**4), js.Simplex(2), [1.0, 0.0], history=True)
     >>> js.plot.history({"Shadow-CG": result}).get_ylabel()

@@ -23,8 +23,8 @@ class ShadowCG(TracingSolver):
 
     Args:
         accelerate: whether to step in a metric that follows the objective's curvature: the
-            Hessian on a small problem, else a diagonal, with conjugate gradients once the face has
-            settled. False gives the published algorithm.
+            Hessian on a small problem, else a diagonal, with conjugate gradients once the face
+            stops changing. False gives the published algorithm.
         lipschitz: as for `ShadowWalk`. With `accelerate` it only sets a large problem's first λ.
         walk: as for `ShadowWalk`; it needs `accelerate=False`.
 

@@ -20,7 +20,8 @@ class ShadowCG2(TracingSolver):
 
     Args:
         c: a positive length; a smaller one gives more Frank-Wolfe steps.
-        lipschitz, walk: as for `ShadowWalk`.
+        lipschitz: as for `ShadowWalk`.
+        walk: as for `ShadowWalk`.
 
     >>> objective = js.Quadratic(jnp.eye(2), [-2.0, 0.0])
     >>> js.solve(objective, js.Simplex(2), solver=js.ShadowCG2()).x.tolist()
