@@ -3,7 +3,9 @@
 python3 run.py example            solve a constrained lasso on the diabetes data
 python3 run.py test [ARG ...]     run the tests, with any arguments for pytest
 python3 run.py lint               run ruff and mypy
+python3 run.py docs               build the manual and the API reference into build/site
 python3 run.py benchmarks [...]   run the benchmarks; add --help for the choices
+python3 run.py install            only set up what all but the benchmarks need
 """
 
 import hashlib
@@ -20,16 +22,19 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 # For each task, the extra that it needs and its commands.
 TASKS = {
     "example": ("examples", ["examples/diabetes_lasso.py"]),
-    "test": ("test", ["-m pytest -n auto --maxprocesses 8 --dist loadfile"]),
+    "test": ("test", ["-m pytest -n auto --maxprocesses 8 --dist worksteal"]),
     "lint": ("test", ["-m ruff check", "-m ruff format --check", "-m mypy"]),
+    "docs": ("docs", ["-m mkdocs build"]),
     "benchmarks": ("benchmarks", ["-m benchmarks"]),
+    "install": ("test", []),
 }
+INCLUDED_IN = {"examples": ["test", "benchmarks"], "docs": ["test"]}
 
 
 def install(extra: str) -> None:
     requirements = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:16]
-    enough = "*" if extra == "examples" else extra  # Every task's extra includes "examples".
-    if any(ENVIRONMENT.glob(f"installed-{enough}-{requirements}")):
+    enough = [extra, *INCLUDED_IN.get(extra, [])]
+    if any((ENVIRONMENT / f"installed-{name}-{requirements}").exists() for name in enough):
         return
     print(f"Installing jaxshadow[{extra}] into {ENVIRONMENT.name}", file=sys.stderr, flush=True)
     if not any(ENVIRONMENT.glob("installed-*")):

@@ -36,9 +36,8 @@ def test_page(page):
             exec(compile(text, page.name, "exec"), namespace)
         else:
             commands = {line.split("#")[0].strip() for line in text.splitlines()}
-            assert commands <= set((ROOT / ".ci" / "run").read_text().splitlines()), (
-                "CI must run it"
-            )
+            in_ci = map(str.strip, (ROOT / ".ci" / "run").read_text().splitlines())
+            assert commands <= set(in_ci), "CI must run it"
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
 
@@ -54,7 +53,22 @@ def test_docstring_examples():
     assert runner.tries > 50 and runner.failures == 0
 
 
+def public_objects():
+    modules = (js, js.nnx, js.linen, js.losses, js.optax, js.plot)
+    return {f"{one.__name__}.{name}": getattr(one, name) for one in modules for name in one.__all__}
+
+
 def test_every_public_name_has_an_example():
-    for module in (js, js.nnx, js.linen, js.losses, js.optax, js.plot):
-        for name in module.__all__:
-            assert ">>>" in (inspect.getdoc(getattr(module, name)) or ""), name
+    for name, value in public_objects().items():
+        assert ">>>" in (inspect.getdoc(value) or ""), name
+
+
+def test_every_public_name_is_in_the_reference_once():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert sorted(re.findall(r"^::: (\S+)$", page, re.M)) == sorted(public_objects())
+
+
+def test_the_readme_lists_every_page_and_notebook():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    for path in [*PAGES[1:], *ROOT.glob("examples/*.ipynb")]:
+        assert f"]({path.relative_to(ROOT).as_posix()})" in readme, path.name
