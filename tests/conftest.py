@@ -1,5 +1,6 @@
 """Tests run under strict promotion, in float64 unless they take the `dtype` fixture."""
 
+import functools
 import gc
 import importlib.metadata
 import os
@@ -7,12 +8,17 @@ import re
 from pathlib import Path
 
 # Most of the suite's time is compilation, which these shorten. They must be set before JAX starts.
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other cores have tests of their own.
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later versions refuse this one.
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 FLAGS.append("--xla_force_host_platform_device_count=4")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -35,6 +41,23 @@ def pytest_collection_modifyitems(config, items):
     slow = re.compile("|".join(line for line in lines if line and not line.startswith("#")))
     config.hook.pytest_deselected(items=[item for item in items if slow.search(item.nodeid)])
     items[:] = [item for item in items if not slow.search(item.nodeid)]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # What the imports made stays for good, so no collection needs to visit it.
+
+
+def on_a_large_frame(function):
+    """CPython maps and unmaps 16 kB of stack whenever calls cross a boundary, as tracing keeps
+    doing. For a frame of just over 1 MB it maps 2 MB, and all deeper calls fit in the rest."""
+    return function()
+
+
+on_a_large_frame.__code__ = on_a_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(on_a_large_frame, item.runtest)
 
 
 @pytest.fixture(autouse=True)
