@@ -6,9 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control
+from jaxshadow._numerics.algebra import max_norm, take
+from jaxshadow._numerics.platforms import by_platform
 
 # No running sum in `Blocks` has more terms than this, which bounds its rounding error.
 _FAN_IN = 32
+_MARGIN = 2.0**-32
 
 
 class Blocks(NamedTuple):
@@ -66,6 +69,19 @@ def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
     return total, (left - (total - share)) + (right - share)
 
 
+def pool_violators(
+    values: Array, remainders: Array | None = None, linked: Array | None = None
+) -> tuple[Array, Blocks]:
+    """The nondecreasing vector nearest to `values + remainders`, and its blocks.
+
+    Entry i is only held above entry i − 1 where `linked[i]`; by default, everywhere. Means are
+    kept in two words and updated by their differences, so neither a long block nor a large common
+    offset costs digits.
+    """
+    remainders = jnp.zeros_like(values) if remainders is None else remainders
+    return by_platform(_sweep, _merge_halves, values, remainders, linked)
+
+
 class _Block(NamedTuple):
     first: Array
     mean: Array
@@ -81,19 +97,12 @@ class _Sweep(NamedTuple):
     """Arrays: `first` is filed under the last index of a block, the others under its first."""
 
 
-def pool_violators(
-    values: Array, remainders: Array | None = None, linked: Array | None = None
-) -> tuple[Array, Blocks]:
-    """The nondecreasing vector nearest to `values + remainders`, and its blocks.
+def _sweep(values: Array, remainders: Array, linked: Array | None) -> tuple[Array, Blocks]:
+    """Each of 2n steps either pools the current block with the one before or opens a new one.
 
-    Entry i is only held above entry i − 1 where `linked[i]`; by default, everywhere.
-
-    Each of 2n steps either pools the current block with the one before or opens a new one. The
-    fixed count lets a batch move in step. Means are kept in two words and updated by their
-    differences, so neither a long block nor a large common offset costs digits.
+    The fixed count lets a batch move in step.
     """
     n = values.size
-    remainders = jnp.zeros_like(values) if remainders is None else remainders
 
     def step(_: Array, sweep: _Sweep) -> _Sweep:
         # Writing before any reading lets XLA update the table in place.
@@ -138,6 +147,82 @@ def _pool(left: _Block, right: _Block, last: Array) -> tuple[_Block, Array]:
         jnp.where(from_left, left.remainder, right.remainder) + shift,
     )
     return _Block(left.first, mean, remainder), (half_drop > 0) | (left.mean > right.mean)
+
+
+class _Fit(NamedTuple):
+    """For each entry, the mean of its block in two words, and whether it starts that block."""
+
+    mean: Array
+    remainder: Array
+    starts: Array
+
+
+def _merge_halves(values: Array, remainders: Array, linked: Array | None) -> tuple[Array, Blocks]:
+    """Fit segments of 2, 4, 8, … entries, each from the fits of its halves: (log₂ n)²/2 passes."""
+    chains = None if linked is None else Blocks.starting_at(~linked).first
+    # In this unit, no sum of differences can overflow.
+    is_huge = max_norm(values) > _MARGIN * float(jnp.finfo(values.dtype).max)
+    unit = jnp.where(is_huge, _MARGIN, jnp.ones((), values.dtype))
+    fit = control.fori_loop(
+        jnp.int32(0),
+        jnp.int32((values.size - 1).bit_length()),
+        lambda level, fit: _merge(fit, level, chains, unit),
+        _Fit(values, remainders, jnp.ones(values.size, bool)),
+    )
+    # A new mean may pass its neighbour by a rounding.
+    return lax.cummax(fit.mean) if linked is None else fit.mean, Blocks.starting_at(fit.starts)
+
+
+def _merge(fit: _Fit, level: Array, chains: Array | None, unit: Array) -> _Fit:
+    """Join each pair of fitted halves of 2^level entries, by one new block across their middle.
+
+    Its mean t is where the left half's excess over t equals the right half's deficit. So an entry
+    joins if, at its own value, its half has the smaller of the two. Both are sums of terms of
+    one sign, which makes that test accurate however long the blocks are.
+    """
+    index, dtype = positions(fit.mean), fit.mean.dtype
+    half = index >> level
+    is_left, middle = (half & 1) == 0, (half | 1) << level
+    inward = jnp.where(is_left, 1, jnp.int32(-1))
+    depth = jnp.where(is_left, middle - 1 - index, index - middle)
+    # The entry c places into the other half is `across + c * inward`.
+    across = index + inward * depth
+    mean, remainder, sign = unit * fit.mean, unit * fit.remainder, inward.astype(dtype)
+
+    def overlap(other: Array) -> Array:
+        """How far each entry is out of order with another, which lies inward of it."""
+        return sign * ((mean - take(mean, other)) + (remainder - take(remainder, other)))
+
+    def double(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One pass each of a prefix sum from the middle, and of a bisection in the other half."""
+        excess, count = state
+        stride, more = 1 << number, count + (1 << (level - number))
+        excess += jnp.where(depth >= stride, take(excess, index + inward * stride), 0)
+        other = across + inward * more
+        violates = (overlap(other) > 0) & (other < index.size) & (more <= 1 << level)
+        if chains is not None:
+            violates &= take(chains, other) == chains
+        return excess, jnp.where(violates, more, count)
+
+    terms = -overlap(index + inward) * depth.astype(dtype)
+    excess, count = control.fori_loop(jnp.int32(0), level + 1, double, (terms, 0 * index))
+    farthest = across + inward * count
+    opposed = take(excess, farthest) + count.astype(dtype) * overlap(farthest)
+    is_outer_end = take(fit.starts, jnp.where(is_left, index, index + 1)) | (index == index[-1])
+    joins = (count > 0) & (excess < opposed) & is_outer_end
+
+    sizes = jnp.zeros(index.size + 1, jnp.int32).at[half].max(jnp.where(joins, depth + 1, 0))
+    left, right = take(sizes, half & -2), take(sizes, half | 1)
+    first, last = middle - left, middle + right - 1
+    # The mean is measured from the end with more entries, which is likely the nearer.
+    anchor, moved = jnp.where(left >= right, first, last), jnp.where(left >= right, -right, left)
+    drop = (take(mean, first) - take(mean, last)) + (take(remainder, first) - take(remainder, last))
+    total = take(excess, first) - take(excess, last) + moved.astype(dtype) * drop
+    shift = total / (left + right).astype(dtype)
+    pooled = two_sum(take(mean, anchor), take(remainder, anchor) + shift)
+    is_pooled = (first <= index) & (index <= last) & (left > 0) & (right > 0)
+    new = _Fit(pooled[0] / unit, pooled[1] / unit, index == first)
+    return _Fit(*(jnp.where(is_pooled, a, b) for a, b in zip(new, fit, strict=True)))
 
 
 def _take(vector: Array, index: Array) -> Array:

@@ -39,10 +39,13 @@ class _Ray(NamedTuple):
 
 
 class ConvexHull(AbstractPolytope):
-    """The weighted means of the rows of `vertices`, which has shape `(k, n)`.
+    """The weighted means of the rows of `vertices`.
 
-    Rows may repeat or lie inside the hull, which may have fewer than n dimensions. No facet is
-    ever listed: a projection is a search for at most n + 1 rows and their weights.
+    No facet is ever listed: a projection is a search for at most n + 1 rows and their weights.
+
+    Args:
+        vertices: k points in n dimensions, of shape `(k, n)`. They may repeat or lie inside the
+            hull, which may have fewer than n dimensions.
 
     >>> triangle = js.ConvexHull([[0, 0], [2, 0], [0, 2]])
     >>> js.project(triangle, [[3.0, 3.0], [-1.0, 0.5]]).round(4).tolist()

@@ -26,8 +26,12 @@ class MonotoneFace(NamedTuple):
 class Monotone(AbstractPolytope):
     """The points of shape `(n,)` with `lower ≤ x[0] ≤ x[1] ≤ ... ≤ x[n − 1] ≤ upper`.
 
-    Each bound is a scalar, or None for no bound. The projection is isotonic regression, and
-    takes O(n) time.
+    The projection is isotonic regression, as in `scipy.optimize.isotonic_regression`.
+
+    Args:
+        n: the number of entries.
+        lower: a scalar bound on all entries, or None for no bound.
+        upper: the same, from above.
 
     >>> js.project(js.Monotone(4, upper=4.0), [1.0, 3.0, 2.0, 5.0]).tolist()
     [1.0, 2.5, 2.5, 4.0]

@@ -15,6 +15,7 @@ from jaxshadow._numerics.algebra import all_finite, divide, finite_or_zero, max_
 from jaxshadow._numerics.inputs import as_floats
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._searches.isotonic import Blocks, pool_violators, positions, two_sum
+from jaxshadow._searches.running_sums import restarts
 from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
 
 
@@ -41,10 +42,13 @@ class _Shortening(NamedTuple):
 
 
 class Permutahedron(AbstractPolytope):
-    """The convex hull of all orderings of `weights`, which has shape `(n,)`.
+    """The convex hull of all orderings of `weights`.
 
-    The weights may come in any order and may repeat. With the weights 1, ..., n, the projection
-    of scores is their soft ranks. It takes one sort and an isotonic regression.
+    With the weights 1, ..., n, the projection of scores is their soft ranks. It takes one sort and
+    an isotonic regression.
+
+    Args:
+        weights: a vector of shape `(n,)`. Its entries may come in any order, and may repeat.
 
     >>> js.project(js.Permutahedron([1, 2, 3]), [0.5, 9.0, 0.0]).tolist()
     [1.75, 3.0, 1.25]
@@ -148,15 +152,8 @@ class Permutahedron(AbstractPolytope):
         spare, error = rising - weights, slack + rounding * jnp.abs(rising)
         floor = tolerances.touching(rising.dtype) * max_norm(weights)
 
-        def add(carried: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
-            total, lost = two_sum(carried[0], carried[1] + term)
-            tight = total <= floor
-            return (jnp.where(tight, 0, total), jnp.where(tight, 0, lost)), tight
-
-        terms = jnp.stack([spare - error, (-spare - error)[::-1]], axis=1)
-        zeros = jnp.zeros(2, rising.dtype)
-        _, tight = control.scan(add, (zeros, zeros), terms)
-        return Blocks.starting_at(jnp.pad(tight[:-1, 0], (1, 0)) & tight[::-1, 1])
+        tight = restarts(jnp.stack([spare - error, (-spare - error)[::-1]]), floor)
+        return Blocks.starting_at(jnp.pad(tight[0, :-1], (1, 0)) & tight[1, ::-1])
 
 
 def _blocking_constraint(weights: Array, x: Array, d: Array, noise: Array) -> tuple[Array, Array]:
