@@ -15,10 +15,12 @@ from jaxshadow._sets.network_polytope import NetworkPolytope
 class FlowPolytope(NetworkPolytope):
     """The unit flows from the one source to the one sink of a directed acyclic graph.
 
-    Edge `e` goes from node `tails[e]` to node `heads[e]`, and a point has shape `(edges,)`. The
-    vertices are the paths. Nodes may have any numbers from 0 up, and edges may be parallel.
-
+    A point has shape `(edges,)`, and the vertices are the paths, so `lmo` is a shortest path.
     The graph is structure, like a shape: it cannot be traced, and a new graph compiles anew.
+
+    Args:
+        tails: for each edge, the node that it leaves. Nodes may have any numbers from 0 up.
+        heads: for each edge, the node that it enters. Edges may be parallel.
 
     >>> triangle = js.FlowPolytope(tails=[0, 1, 0], heads=[1, 2, 2])
     >>> triangle.lmo([1.0, 1.0, 3.0]).tolist()
@@ -41,7 +43,7 @@ class FlowPolytope(NetworkPolytope):
         return True
 
     def center(self, dtype: DTypeLike) -> Array:
-        return self.graph.even_flow(self._demand(dtype))
+        return jnp.asarray(self.graph.even_flow.astype(dtype))
 
     @property
     def _graph(self) -> Dag:
@@ -54,4 +56,4 @@ class FlowPolytope(NetworkPolytope):
         costs, unit = summable(w)
         heights, _ = self.graph.tighten(-costs, None)
         tree = self.graph.bridges(heights, jnp.zeros(self.shape, bool))
-        return self.graph.prune(tree).astype(w.dtype), -heights / unit
+        return self.graph.path(tree).astype(w.dtype), -heights / unit

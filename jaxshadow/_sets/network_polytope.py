@@ -1,6 +1,7 @@
 """The primitives of any set of nonnegative flows that meet a demand."""
 
 import abc
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -56,7 +57,8 @@ class NetworkPolytope(AbstractPolytope):
         support = self._support_at(x, slack)
         heights = jnp.where(support, 1, -jnp.ones_like(x))
         basis = self._graph.connect(heights, None, self._no_demand(x.dtype)).basis
-        return NetworkFace(support, basis, self._graph.factor(support, basis, x.dtype))
+        factor = self._graph.batching(functools.partial(self._graph.factor, dtype=x.dtype))
+        return NetworkFace(support, basis, factor(support, basis))
 
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         return search(self._graph, Problem(v, self._no_demand(v.dtype), self._support_at(x, slack)))

@@ -17,8 +17,10 @@ from jaxshadow._numerics.inputs import (
     require_nonnegative,
     working_dtype,
 )
+from jaxshadow._numerics.platforms import by_platform
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._searches.networks.assignment import cheapest_assignment
 from jaxshadow._searches.networks.bipartite import Bipartite
 from jaxshadow._searches.networks.graph import summable
 from jaxshadow._searches.networks.laplacian import NetworkFace, nearest_flow
@@ -47,10 +49,13 @@ class _Plans(NetworkPolytope):
     def _graph(self) -> Bipartite:
         return Bipartite(*self.shape)
 
+    def _cheapest(self, costs: Array, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
+        return cheapest_plan(costs, rows, columns)
+
     def _minimize(self, w: Array) -> tuple[Array, Array]:
         rows, columns, status = self._marginals(w.dtype)
         costs, unit = summable(w)
-        plan, reduced, completed = cheapest_plan(costs, rows, columns)
+        plan, reduced, completed = self._cheapest(costs, rows, columns)
         ok = succeeded(status) & completed
         return jnp.where(ok, plan, jnp.nan), jnp.where(ok, reduced / unit, jnp.inf)
 
@@ -60,6 +65,10 @@ class Transport(_Plans):
 
     The two must have the same total, to rounding. For derivatives, a change in them is first
     projected onto the changes that keep the totals equal, so a gradient step does too.
+
+    Args:
+        row_sums: the supply of each row, of shape `(m,)`. None is negative, and some may be 0.
+        column_sums: the demand of each column, of shape `(n,)`.
 
     >>> js.Transport([0.25, 0.75], [0.5, 0.5]).lmo([[0.0, 1.0], [1.0, 0.0]]).tolist()
     [[0.25, 0.0], [0.25, 0.5]]
@@ -125,6 +134,11 @@ class Transport(_Plans):
 class Birkhoff(_Plans):
     """The doubly stochastic matrices of shape `(n, n)`: the hull of the permutation matrices.
 
+    `lmo` solves an assignment problem, as `scipy.optimize.linear_sum_assignment` does.
+
+    Args:
+        n: the number of rows, and of columns.
+
     >>> js.project(js.Birkhoff(2), [[1.0, 0.0], [0.0, 0.0]]).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
@@ -148,6 +162,11 @@ class Birkhoff(_Plans):
     def _marginals(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         ones = jnp.ones(self.n, dtype)
         return ones, ones, as_status(Status.SUCCESS)
+
+    def _cheapest(self, costs: Array, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
+        return by_platform(
+            cheapest_plan, lambda costs, *_: cheapest_assignment(costs), costs, rows, columns
+        )
 
 
 def _as_marginal(value: Any, name: str) -> Array:

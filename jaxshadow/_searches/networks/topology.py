@@ -77,6 +77,15 @@ def summation_stages(owners: np.ndarray, nodes: int) -> list[Stage]:
     return [Stage(slots.astype(np.uint32), int(parts.sum())), *later]
 
 
+def even_flow(tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """The unit flow that enters each node equally by all its edges, on a renumbered graph."""
+    degrees = np.bincount(heads).tolist()
+    through, order = [0.0] * (len(degrees) - 1) + [1.0], np.argsort(heads)[::-1]
+    for tail, head in zip(tails[order].tolist(), heads[order].tolist(), strict=True):
+        through[tail] += through[head] / degrees[head]
+    return np.take(through, heads) / np.take(degrees, heads)
+
+
 def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.cumsum(sizes) - sizes
 
