@@ -1,7 +1,7 @@
 """What can be proved of accelerators without one: the programs that they would be given.
 
-Each program is traced inside `shard_map`, whose checks it must then pass too. It is in float32
-with x64 on, where a stray Python or NumPy number would bring in float64.
+Each program is traced inside `shard_map`, whose checks it must then pass too. It is in float32,
+and mostly with x64 on, where a stray Python or NumPy number would bring in float64.
 """
 
 import re
@@ -100,6 +100,26 @@ def test_every_entry_point(case):
         )
 
     assert not list(faults(lower(everything, case.constraints.n, case.arrays(np.float32))))
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_nothing_asks_for_float64_with_x64_off(request):
+    """JAX would warn, and go on in float32 where the code counts on more."""
+    cases = CASES if request.config.getoption("--thorough") else CASES[::4]
+
+    def run(_, rows):
+        def on_case(case):
+            polytope, y = case.polytope(np.float32), case.point(rows[0, : case.constraints.n])
+            return js.project(polytope, y), polytope.lmo(y)
+
+        def solution(center):
+            return js.solve(smooth, js.Simplex(3), args=(center,)).x
+
+        return list(map(on_case, cases)), with_gradients(solution, rows[1, :3])
+
+    with jax.enable_x64(False):
+        program = lower(run, max(case.constraints.n for case in cases))
+    assert "f64" not in program and not list(faults(program))
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=list(SOLVERS))
