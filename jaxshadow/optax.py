@@ -15,7 +15,7 @@ from jaxshadow._numerics.compilation import compiled
 from jaxshadow._numerics.inputs import kind_of, result_dtype, working_dtype
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, map_rows
-from jaxshadow._sets.product import Product
+from jaxshadow._sets.product import as_prefix
 
 __all__ = ["constrain", "keep_feasible", "shadow_descent"]
 
@@ -314,11 +314,10 @@ def _map_sets(
     visit: Callable[..., Any], sets: Any, params: Any, updates: Any, name: str = "params"
 ) -> Any:
     """`updates`, with `visit(set, parameter, update, name)` for each one that has a set."""
+    sets = as_prefix(sets)
     # `optax.partition` leaves an empty node in place of what belongs to another optimizer.
     if sets is None or not jax.tree.leaves(updates):
         return updates
-    if isinstance(sets, Product):
-        return _map_sets(visit, sets.tree, params, updates, name)
     if _is_set(sets) and not sets._holds_arrays:
         return visit(sets, params, updates, name)
     if _is_set(sets):

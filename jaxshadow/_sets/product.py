@@ -118,5 +118,10 @@ def _cover(part: AbstractPolytope, point: Array, name: str) -> AbstractPolytope:
     return part._fit(point, name)
 
 
+def as_prefix(sets: Any) -> Any:
+    """A `Product` as its pytree of sets. Anything else is such a pytree already."""
+    return as_prefix(sets.tree) if isinstance(sets, Product) else sets
+
+
 def is_part(node: Any) -> bool:
     return node is None or isinstance(node, AbstractPolytope)
