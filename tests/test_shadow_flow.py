@@ -10,6 +10,7 @@ import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshadow as js
+from jaxshadow._flow.velocity import MirrorMetric
 from tests.cases import CASES
 from tests.cases.case import flat
 from tests.reference import Constraints
@@ -158,6 +159,17 @@ def test_faces_are_hit_and_left_in_a_coupled_metric(dtype):
         return x @ jnp.asarray(M, x.dtype) @ x / 2 + jnp.sum(x**4) / 12
 
     assert_follows_events("Box", dtype, mirror_map, lambda x: M + np.diag(x**2))
+
+
+def test_the_diagonal_of_a_large_coupled_hessian_is_found_in_blocks():
+    weights = np.linspace(1, 2, 1500).reshape(3, 500)
+
+    def mirror_map(x):
+        return (jnp.sum(weights * x**2) + jnp.sum(x) ** 2) / 2
+
+    free = js.Box(np.full((3, 500), -np.inf), np.inf)
+    mobility = jax.jit(lambda x: MirrorMetric.of(mirror_map, free, x).mobility)(weights)
+    assert_allclose(mobility, 2 / (weights + 1), rtol=1e-14)
 
 
 @pytest.mark.parametrize("kind", ["L1Ball", "Permutahedron"])

@@ -26,6 +26,8 @@ from jaxshadow._numerics.algebra import (
 from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._sets.base import AbstractPolytope, Face
 
+_BLOCK_ENTRIES = 2**20  # Of a coupled Hessian's columns, formed together.
+
 
 class Velocity(NamedTuple):
     direction: Array
@@ -89,13 +91,19 @@ def _diagonal(times: Callable[[Array], Array], x: Array) -> Array:
     sums, test = times(jnp.ones_like(x)), probe(x)
     mismatch = jnp.abs(times(test) - sums * test)
     is_coupled = jnp.any(mismatch > tolerances.accumulated(x.dtype) * jnp.abs(sums))
+    block = max(min(x.size, _BLOCK_ENTRIES // max(x.size, 1)), 1)
     positions = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
 
-    def fill(index: Array, diagonal: Array) -> Array:
-        chosen = positions == index
-        return jnp.where(chosen, times(chosen.astype(x.dtype)), diagonal)
+    def column(position: Array) -> Array:
+        is_chosen = positions == position
+        return jnp.where(is_chosen, times(is_chosen.astype(x.dtype)), 0)
 
-    return control.fori_loop(jnp.int32(0), jnp.where(is_coupled, jnp.int32(x.size), 0), fill, sums)
+    def fill(index: Array, diagonal: Array) -> Array:
+        columns = jax.vmap(column)(index * block + jnp.arange(block, dtype=jnp.int32))
+        return jnp.where(positions // block == index, jnp.sum(columns, axis=0), diagonal)
+
+    blocks = jnp.where(is_coupled, jnp.int32(-(-x.size // block)), 0)
+    return control.fori_loop(jnp.int32(0), blocks, fill, sums)
 
 
 def metric_velocity(
