@@ -129,7 +129,10 @@ def _sweep(values: Array, remainders: Array, linked: Array | None) -> tuple[Arra
     table = _Block(positions(values), values, remainders)
     start = _Sweep(jnp.int32(0), _Block(*(column[0] for column in table)), table)
     table = control.fori_loop(0, 2 * n - 1, step, start).table
-    first = lax.cummin(table.first, reverse=True)
+    # This is `lax.cummin`, which would compile to a dozen kernels.
+    _, first = control.scan(
+        lambda a, b: (lax.min(a, b),) * 2, jnp.int32(n), table.first, reverse=True
+    )
     return _take(table.mean, first), Blocks(first)
 
 

@@ -94,10 +94,11 @@ def _search(
 def _is_stationary(graph: Graph, problem: Problem, flow: Array, end: _Newton) -> Array:
     """Whether the potentials give this flow from `y`, which makes a feasible flow the nearest."""
     expected = flow_of(problem.y + graph.rise(end.potentials), problem.signed)
-    data = max_norm(problem.y) + max_norm(problem.demand)
+    error, largest = together(maxima=[jnp.abs(flow - expected), jnp.abs(problem.y)])
+    data = largest + max_norm(problem.demand)
     # No potential needs to exceed the length of a path, so a larger one excuses nothing.
     terms = data + jnp.minimum(end.reach, graph.nodes * data)
-    return max_norm(flow - expected) <= tolerances.accumulated(flow.dtype) * terms
+    return error <= tolerances.accumulated(flow.dtype) * terms
 
 
 def _start(graph: Graph, problem: Problem, hint: NetworkFace | None) -> tuple[Shifted, Array]:
@@ -186,7 +187,7 @@ def _iterate(graph: Graph, problem: Problem, start: Shifted, settled: Array) -> 
     first = _Newton(
         heights=start.heights,
         potentials=start.shift,
-        reach=max_norm(start.shift),
+        reach=jnp.zeros((), dtype),
         basis=jnp.zeros(start.heights.shape, bool),
         continuation=at_true_demand(dtype),
         change=jnp.asarray(jnp.inf, dtype),
