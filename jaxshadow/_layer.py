@@ -86,11 +86,14 @@ def projection_layer(
         return_status: whether to return `(x, status)`, with one `Status` for each row.
         penalty: the price of a unit beyond each inequality, as for `solve`. The surrogate gradient
             then heeds only the hard constraints.
-        axis: as for `project`.
-        where: as for `project`.
+        axis: for a set of vectors, the axis or axes of `y` that hold one, as in `jax.nn.softmax`.
+        where: for `Simplex`, `CappedSimplex` and `L1Ball`, a mask of the entries that take part.
+            The others are 0, with no gradient.
 
-    A row that fails (an empty set, a NaN, a metric that is not positive definite, a solve that
-    does not converge) is NaN, and adds nothing to any gradient.
+    Returns:
+        The minimizer for each row, shaped like `y`. A row that fails (an empty set, a NaN, a
+        metric that is not positive definite, a solve that does not converge) is NaN, and adds
+        nothing to any gradient.
 
     >>> def loss(y, gradient):
     ...     return js.projection_layer(js.Simplex(2), y, gradient=gradient)[0]

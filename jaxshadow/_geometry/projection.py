@@ -52,7 +52,9 @@ def project(
         where: for `Simplex`, `CappedSimplex` and `L1Ball`, a mask of the entries that take part.
             The others are 0, with no gradient. A row with none left is all 0, and a success.
 
-    A row that fails (an empty set, a NaN) is NaN, and adds nothing to any gradient.
+    Returns:
+        The nearest point for each row, shaped like `y`. A row that fails (an empty set, a NaN) is
+        NaN, and adds nothing to any gradient.
 
     >>> js.project(js.Simplex(2), [[2.0, 0.0], [0.0, 0.0]]).tolist()
     [[1.0, 0.0], [0.5, 0.5]]

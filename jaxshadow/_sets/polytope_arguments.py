@@ -21,8 +21,9 @@ def require_dense_size(*matrices: Any) -> None:
         raise ValueError(
             f"This Polytope has {rows:,} rows in {n:,} variables, which is past the size limit of "
             f"its dense engine: at most {MAX_RANK:,} for the lesser of the two, and "
-            f"{MAX_ENTRIES:,} for their product. Pass bounds as lower and upper, not as rows; use "
-            "a structured set, or Stack or Product for independent blocks; or use a sparse solver."
+            f"{MAX_ENTRIES:,} for their product. If the matrices are sparse, use SparsePolytope. "
+            "Else pass bounds as lower and upper, not as rows; or use a structured set, or Stack "
+            "or Product for independent blocks."
         )
 
 
