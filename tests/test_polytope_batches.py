@@ -40,11 +40,11 @@ def test_a_very_tall_set():
     assert_allclose(x, Constraints.of(10, layer.G, layer.h).project(layer.points[0]), atol=1e-10)
 
 
-@pytest.mark.parametrize("has_bounds", [False, True])
-def test_a_batch_that_shares_degenerate_rows(has_bounds, dtype):
+@pytest.mark.parametrize(("rows", "has_bounds"), [(18, False), (18, True), (48, False)])
+def test_a_batch_that_shares_degenerate_rows(rows, has_bounds, dtype):
     """The shortcut must hand on each face that it cannot solve on, in either direction."""
     constraints, y, x = plant(
-        Shape("", 20, 18, 3, has_bounds), "dependent rows", np.random.default_rng(0)
+        Shape("", 20, rows, 3, has_bounds), "dependent rows", np.random.default_rng(0)
     )
     rng = np.random.default_rng(1)
     ys = (
@@ -89,6 +89,15 @@ def test_chunks_give_the_results_of_the_whole(size):
     images, firsts = jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (None, 0)))(a, xs)
     assert_array_equal(images, xs @ a.T)
     assert_array_equal(firsts, xs[..., 0])
+
+
+def test_blocks_give_the_results_of_the_whole():
+    def in_blocks(batch, *_):
+        return batch.map_in_blocks(lambda a, x: a * x, batching._CACHE_BYTES), True
+
+    function = batching.with_batch_rule(lambda a, x: -x, in_blocks)
+    xs = np.arange(2 * 777.0).reshape(2, 777)
+    assert_array_equal(jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (None, 0)))(2.0, xs), 2 * xs)
 
 
 @pytest.mark.parametrize("size", [9, 64, 75])

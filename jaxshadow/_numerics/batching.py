@@ -1,24 +1,27 @@
 """Rules for `vmap`, which change the cost of a batch and not its results.
 
-`in_chunks` and `Batch.complete` split a batch into consecutive groups and take one row from each at
-a time, so a sharded batch stays so. The functions they wrap must close over no traced value.
+A batch that is served in turns is split into consecutive groups, each of which gives one row at a
+time, so a sharded batch stays so. A function with a rule must close over no traced value.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import select, take
+from jaxshadow._numerics.reductions import jointly
 
 Result = TypeVar("Result")
 
 _WORKSPACE_BYTES = 2**27
+_CACHE_BYTES = 2**21
+# With fewer, a product with a shared matrix would not reach its full speed.
+_ROWS_IN_A_BLOCK = 256
 # The rows that a shortcut leaves are served in at most this many turns, of at least this many rows.
 _TURNS = 32
 _ROWS_IN_A_TURN = 8
@@ -38,11 +41,7 @@ def in_chunks(function: Callable[..., Result], row_bytes: int) -> Callable[..., 
             whole = in_chunks(jax.vmap(function, batch.axes), max(size, 1) * row_bytes)
             return _all_batched(whole(*arguments))
 
-        groups = _rows_that_fit(row_bytes)
-        chunks = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), batch.group(batch.rows, groups))
-        on_chunk = jax.vmap(lambda rows: function(*batch.arguments(rows)))
-        _, results = control.scan(lambda _, chunk: (None, on_chunk(chunk)), None, chunks)
-        return _all_batched(batch.ungroup(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results)))
+        return _all_batched(batch.map_in_turns(function, _rows_that_fit(row_bytes)))
 
     return wrapped
 
@@ -67,6 +66,21 @@ def with_batch_rule(
     return wrapped
 
 
+def iterate(
+    is_unfinished: Callable[[Result], Array], step: Callable[[Result], Result], start: Result
+) -> Result:
+    """A `while_loop` that is never differentiated, and stores its state from few kernels."""
+
+    def advance(state: tuple[Array, Result]) -> tuple[Array, Result]:
+        result = step(state[1])
+        new = control.vary_like((is_unfinished(result), result), state)
+        return jointly(_in_rows(state[0], new, control.vary_like(state, new)))
+
+    return control.while_loop(
+        lambda state: control.in_any_row(state[0]), advance, (is_unfinished(start), start)
+    )[1]
+
+
 def retry(
     attempt: Callable[[Array], Result], has_failed: Callable[[Result], Array], most: int
 ) -> Result:
@@ -78,7 +92,7 @@ def retry(
     def advance(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
         number, is_due, last = state
         new = control.vary_like(attempt(number), state)
-        result = jax.tree.map(functools.partial(_in_rows, is_due), new, last)
+        result = _in_rows(is_due, new, last)
         return number + 1, has_failed(result), result
 
     kinds = jax.eval_shape(attempt, jnp.int32(0))
@@ -90,14 +104,14 @@ def retry(
 
 
 @custom_vmap
-def _in_rows(is_due: Array, new: Array, old: Array) -> Array:
+def _in_rows(is_due: Array, new: Result, old: Result) -> Result:
     """`new`, where it is known to be due in some row. Only a batch has any choosing to do."""
     return new
 
 
 @_in_rows.def_vmap
-def _by_row(size: int, is_batched: Any, *arguments: Array) -> tuple[Array, bool]:
-    return Batch(size, is_batched, arguments).map(jnp.where), True
+def _by_row(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    return _all_batched(Batch(size, is_batched, arguments).map(select))
 
 
 class Batch:
@@ -118,6 +132,31 @@ class Batch:
 
     def map(self, function: Callable[..., Any]) -> Any:
         return jax.vmap(lambda row: function(*self.arguments(row)))(self.rows)
+
+    def map_in_turns(self, function: Callable[..., Any], groups: int) -> Any:
+        """`map`, on this many rows at a time."""
+        chunks = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), self.group(self.rows, groups))
+        on_chunk = jax.vmap(lambda rows: function(*self.arguments(rows)))
+        _, results = control.scan(lambda _, chunk: (None, on_chunk(chunk)), None, chunks)
+        return self.ungroup(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results))
+
+    def map_in_blocks(self, function: Callable[..., Any], row_bytes: int) -> Any:
+        """`map`, on a CPU in blocks of rows that stay in its cache."""
+        most = self.size // max(_CACHE_BYTES // row_bytes, _ROWS_IN_A_BLOCK)
+        if most < 2:
+            return self.map(function)
+        # Blocks that need no filler leave each row on its device.
+        even = (
+            turns
+            for turns in range(most, most // 2, -1)
+            if self.size % (turns * _ROWS_IN_A_TURN) == 0
+        )
+        turns = next(even, most)
+        groups = -(-self.size // (turns * _ROWS_IN_A_TURN)) * _ROWS_IN_A_TURN
+        return lax.platform_dependent(
+            cpu=lambda: control.vary_like(self.map_in_turns(function, groups), self.leaves),
+            default=lambda: control.vary_like(self.map(function), self.leaves),
+        )
 
     def complete(
         self, function: Callable[..., Result], results: Result, is_done: Array, row_bytes: int = 1

@@ -1,34 +1,96 @@
-"""Several reductions in one pass, for loops that are never differentiated.
+"""Several results from one kernel, for loops that are never differentiated.
 
-On a CPU, XLA makes three kernels of each separate reduction, and one of a joint one. With short
-vectors, the number of kernels sets both the time of a step and the time to compile it.
+On a CPU, XLA makes a kernel for each array that it stores, and three for each long reduction. Only
+a joint reduction gives several results from one. With short vectors, the number of kernels sets
+both the time of a step and the time to compile it.
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxshadow._numerics.algebra import take
 
+Tree = TypeVar("Tree")
+
 # A joint pass adds in sequence, which loses more digits on a long vector than adding in a tree.
 _LONGEST_SUM = 2048
+# XLA splits a longer reduction into three kernels, unless it is a joint one.
+_LONGEST_ALONE = 32
 
 
 def together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
-    """The sum of each of `sums`, then the maximum of each of `maxima`. All have one shape."""
+    """The sum of each of `sums`, then the maximum of each of `maxima`, which may be flags."""
     arrays = (*sums, *maxima)
-    if sums and arrays[0].size > _LONGEST_SUM:
+    length = max(array.size for array in arrays)
+    if length > _LONGEST_SUM and (sums or any(array.size < length for array in arrays)):
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
+    if len(arrays) == 1 and _LONGEST_ALONE < length <= _LONGEST_SUM:
+        return together(2 * [*sums], 2 * [*maxima])[:1]
+    starts = [np.zeros((), array.dtype) for array in sums] + [_least(array) for array in maxima]
+    padded = [
+        array.ravel()
+        if array.size == length
+        else lax.pad(array.ravel(), start, [(0, length - array.size, 0)])
+        for array, start in zip(arrays, starts, strict=True)
+    ]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
         return tuple(join(a, b) for join, a, b in zip(operations, left, right, strict=True))
 
-    neutral = [0] * len(sums) + [-np.inf] * len(maxima)
-    starts = tuple(np.array(value, a.dtype) for value, a in zip(neutral, arrays, strict=True))
-    return lax.reduce(tuple(array.ravel() for array in arrays), starts, combine, (0,))
+    return lax.reduce(tuple(padded), tuple(starts), combine, (0,))
+
+
+def maximum(array: Array) -> Array:
+    """`jnp.max`, or for flags `jnp.any`, in one kernel."""
+    return together(maxima=[array])[0]
+
+
+def magnitude(array: Array) -> Array:
+    """The max norm, in one kernel."""
+    return maximum(jnp.abs(array))
+
+
+def sums_along(axis: int, *arrays: Array) -> tuple[Array, ...]:
+    """The sum of each array along an axis. All have one shape."""
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda left, right: tuple(map(_add, left, right)), (axis,))
+
+
+def maxima_along(axis: int, *arrays: Array) -> tuple[Array, ...]:
+    """The maximum of each array along an axis. All have one shape."""
+    starts = tuple(map(_least, arrays))
+    return lax.reduce(arrays, starts, lambda left, right: tuple(map(lax.max, left, right)), (axis,))
+
+
+def jointly(tree: Tree) -> Tree:
+    """The same values. Those of one shape come from one kernel, and no later one recomputes them.
+
+    Under `vmap`, all of one shape get a batch axis if any has it.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, Array) and leaf.size <= _LONGEST_SUM:
+            groups.setdefault(leaf.shape, []).append(index)
+    for group in groups.values():
+        if len(group) > 1:
+            for index, leaf in zip(group, _plus_zero(*(leaves[i] for i in group)), strict=True):
+                leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.jit
+def _plus_zero(*arrays: Array) -> tuple[Array, ...]:
+    """Each array is stacked on zeros, and the stacks are summed in one reduction."""
+    widths = [(0, 1, 0)] + [(0, 0, 0)] * arrays[0].ndim
+    stacks = (lax.pad(lax.expand_dims(a, [0]), np.zeros((), a.dtype), widths) for a in arrays)
+    return sums_along(0, *stacks)
 
 
 def locate_max(scores: Array, *others: Array) -> tuple[Array, ...]:
@@ -46,6 +108,15 @@ def locate_max(scores: Array, *others: Array) -> tuple[Array, ...]:
         wins |= lax.ne(other, other)
         return tuple(lax.select(wins, a, b) for a, b in zip(left, right, strict=True))
 
-    least = -np.inf if jnp.issubdtype(scores.dtype, jnp.floating) else np.iinfo(scores.dtype).min
-    starts = np.int32(0), np.array(least, scores.dtype), *(np.zeros((), a.dtype) for a in others)
+    starts = np.int32(0), _least(scores), *(np.zeros((), a.dtype) for a in others)
     return lax.reduce((lax.iota(jnp.int32, len(scores)), scores, *others), starts, better, (0,))
+
+
+def _least(like: Array) -> np.ndarray:
+    if jnp.issubdtype(like.dtype, jnp.integer):
+        return np.array(np.iinfo(like.dtype).min, like.dtype)
+    return np.array(False if like.dtype == bool else -np.inf, like.dtype)
+
+
+def _add(left: Array, right: Array) -> Array:
+    return lax.bitwise_or(left, right) if left.dtype == bool else lax.add(left, right)

@@ -20,7 +20,7 @@ from jaxshadow._numerics.algebra import (
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
 from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import succeeded
-from jaxshadow._searches.dense import linear, projection, quadratic, working_set
+from jaxshadow._searches.dense import factorization, linear, projection, quadratic
 from jaxshadow._searches.dense.objectives import QuadraticForm
 from jaxshadow._searches.dense.reduction import Reduction, reduce
 from jaxshadow._searches.dense.system import Scales, System, normalize, tangent_cone
@@ -45,15 +45,16 @@ class Polytope(AbstractPolytope):
     The names are those of `scipy.optimize.linprog`, but there are no bounds by default. The set
     may be unbounded, empty or without interior, and its rows zero, repeated or badly scaled.
 
+    It is dense: the lesser of n and the number of rows may be up to 4,000, and their product 50
+    million. For larger sets with sparse matrices, use `SparsePolytope`.
+
     Args:
         A_ub: a dense or sparse matrix of shape `(rows, n)`. It is stored dense.
         b_ub: a scalar, or one number for each row; `inf` switches a row off.
-        A_eq: like `A_ub`.
+        A_eq: the equalities' matrix, like `A_ub`.
         b_eq: a scalar, or one number for each row.
         lower: a scalar, or one number for each entry; `-inf` for no bound.
-        upper: like `lower`. Bounds hold exactly, and cost less than rows.
-
-    The lesser of n and the number of rows may be up to 4,000, and their product 50 million.
+        upper: like `lower`, with `inf` for no bound. Bounds hold exactly, and cost less than rows.
 
     >>> triangle = js.Polytope(A_ub=[[1, 1]], b_ub=[1], lower=0)
     >>> js.project(triangle, [[1.0, 1.0], [0.25, -1.0]]).round(4).tolist()
@@ -117,7 +118,9 @@ class Polytope(AbstractPolytope):
         system, _, _, reduction = self._prepared
         cone = tangent_cone(system, x, slack)
         sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
-        return working_set.factorize(reduction.system(system), reduction.guess(system, sides).sides)
+        return factorization.factorize(
+            reduction.system(system), reduction.guess(system, sides).sides
+        )
 
     def onto_cone(self, x: Array, v: Array, slack: Array) -> Landing:
         system, _, _, reduction = self._prepared

@@ -2,6 +2,7 @@
 
 `system`       the constraints, as two-sided limits on rows of norm near 1
 `working_set`  independent constraints, with a factor that solves on them and is updated
+`factorization`   how that factor is first built
 `active_set`   the method of Goldfarb and Idnani for the least distance
 `objectives`   what can be minimized; `metric` factors its Hessian
 `reduction`    the change of variables that makes a program a least-distance problem

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import max_norm, select, take
-from jaxshadow._numerics.reductions import locate_max
+from jaxshadow._numerics import batching, tolerances
+from jaxshadow._numerics.algebra import select, take
+from jaxshadow._numerics.reductions import jointly, locate_max, magnitude
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.system import System
 from jaxshadow._searches.dense.working_set import Split, WorkingSet
@@ -37,6 +37,8 @@ class Rules(NamedTuple):
     is_equality: Array
     scales: Array
     """The size of each constraint's terms. Its tolerance is relative to this plus the point."""
+    weights: Array | None
+    """What turns each violation into a distance. The farthest constraint enters first."""
     tolerance: Array
     is_strict: Array
     """Whether to trust any angle between rows that rounding cannot explain."""
@@ -89,7 +91,7 @@ def search(system: System, rules: Rules, target: Array, held: WorkingSet, given:
         given=given,
         added=jnp.zeros_like(limits),
         entering=Entering(jnp.int32(_TARGET), zero - 1, zero, zero, zero + jnp.inf, zero),
-        size=max_norm(target),
+        size=magnitude(target),
         tolerance=rules.tolerance,
         is_conflict=jnp.asarray(False),
     )
@@ -99,62 +101,95 @@ def search(system: System, rules: Rules, target: Array, held: WorkingSet, given:
         is_violated = jnp.abs(at.entering.violation) > 0
         return is_violated & ~at.is_conflict & (at.held.age < held.age + pivots)
 
-    return control.while_loop(
+    return batching.iterate(
         is_unfinished, lambda at: _pivot(system, rules, target, limits, at), start
     )
 
 
 def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Search) -> Search:
     """Change the entering multiplier, until its constraint holds or a multiplier meets its end."""
-    held, entering, dtype = at.held, at.entering, at.point.dtype
-    is_target, sign = entering.constraint == _TARGET, jnp.sign(entering.violation)
+    held, entering = at.held, at.entering
+    is_target = entering.constraint == _TARGET
     normal = jnp.where(is_target, target, system.normal(entering.constraint))
     parts = working_set.split(held, normal, jnp.where(is_target, limits, 0))
-    position = working_set.position_for(held, entering.constraint)
-    is_dependent, is_doubtful = _dependence(rules, entering, parts, position)
+    step = _longest_step(system, rules, at, parts)
+    entering = entering._replace(violation=step.violation, change=entering.change + step.change)
 
-    # The step ends where the constraint holds, or at its own multiplier's end, or at another's.
+    side = entering.side.astype(jnp.int8)
+    addition = working_set.addition(held, step.position, entering.constraint, side, parts)
+    update = select(step.is_blocked, working_set.removal(held, step.position), addition)
+    is_updated = step.is_blocked | (step.joins & ~is_target)
+    held = working_set.apply(held, update, is_updated)
+    held = held._replace(age=held.age + step.stays_out.astype(jnp.int32))
+
+    is_here = (lax.iota(jnp.int32, len(at.added)) == update.position) & is_updated
+    added = at.added - step.change * parts.weights
+    added = jnp.where(is_here, jnp.where(step.joins, entering.change, 0), added)
+    is_out = lax.iota(jnp.int32, len(at.given)) == update.constraint
+    is_out &= step.is_blocked | step.stays_out
+    end = 0 if system.caps is None else jnp.where(step.is_capped, system.caps, 0)
+    given = jnp.where(is_out, end, at.given)
+
+    point = at.point - step.stride * parts.direction
+    size = jnp.maximum(at.size, magnitude(point))
+    is_noise = jnp.abs(at.entering.violation) <= entering.margin * parts.magnification
+    tolerance = jnp.where(is_noise, 2 ** (1 / _PATIENCE) * at.tolerance, at.tolerance)
+    at = Search(held, point, given, added, entering, size, tolerance, step.is_conflict)
+    following = _most_violated(system, rules, at)
+    return at._replace(entering=select(step.joins | step.stays_out, following, entering))
+
+
+class _Step(NamedTuple):
+    change: Array
+    """In the entering multiplier."""
+    stride: Array
+    """Of the point, against the direction."""
+    violation: Array
+    """What is left of it."""
+    position: Array
+    """Of the constraint that leaves or joins."""
+    is_blocked: Array
+    joins: Array
+    stays_out: Array
+    is_conflict: Array
+    is_capped: Array
+    """Whether the multiplier that met its end has its cap, and not 0."""
+
+
+def _longest_step(system: System, rules: Rules, at: Search, parts: Split) -> _Step:
+    """It ends where the constraint holds, or at its own multiplier's end, or at another's."""
+    entering, dtype = at.entering, at.point.dtype
+    is_target, sign = entering.constraint == _TARGET, jnp.sign(entering.violation)
+    position = working_set.position_for(at.held, entering.constraint)
+    is_dependent, is_doubtful = _dependence(rules, entering, parts, position)
     rate = jnp.where(is_target, 1, jnp.where(is_dependent, 0, parts.length**2))
-    full_step = jnp.abs(entering.violation) / rate
-    own_step = entering.reach - jnp.abs(entering.change)
     noise = jnp.where(is_target, 0, tolerances.rounding(dtype) * parts.magnification)
     blur = tolerances.negligible(dtype) * parts.magnification
     noise = jnp.where(is_doubtful & ~rules.is_strict, blur, noise)
+    position, is_dependent, is_doubtful, noise, rate, full_step = jointly(
+        (position, is_dependent, is_doubtful, noise, rate, jnp.abs(entering.violation) / rate)
+    )
+
+    own_step = entering.reach - jnp.abs(entering.change)
     blocker = _ratio_test(system, rules, at, sign * parts.weights, noise)
     is_conflict = is_doubtful & jnp.isinf(jnp.minimum(blocker.latest, own_step))
     is_blocked = blocker.latest < jnp.minimum(full_step, own_step)
-    joins = ~is_conflict & ~is_blocked & (full_step <= own_step)
-    stays_out = ~is_conflict & ~is_blocked & ~joins
-    step = jnp.where(
-        is_blocked, blocker.step, jnp.where(is_conflict, 0, jnp.minimum(full_step, own_step))
+    is_free, joins = ~is_conflict & ~is_blocked, full_step <= own_step
+    length = jnp.where(is_conflict, 0, jnp.minimum(full_step, own_step))
+    length = jnp.where(is_blocked, blocker.step, length)
+    left = jnp.maximum(jnp.abs(entering.violation) - length * rate, tolerances.tiny(dtype))
+    step = _Step(
+        change=sign * length,
+        stride=jnp.where(is_dependent, 0, sign * length),
+        violation=sign * left,
+        position=jnp.where(is_blocked, blocker.position, position),
+        is_blocked=is_blocked,
+        joins=is_free & joins,
+        stays_out=is_free & ~joins,
+        is_conflict=is_conflict,
+        is_capped=jnp.where(is_blocked, blocker.rises, sign == entering.side),
     )
-
-    point = at.point - jnp.where(is_dependent, 0, sign * step) * parts.direction
-    left = jnp.maximum(jnp.abs(entering.violation) - step * rate, tolerances.tiny(dtype))
-    entering = entering._replace(violation=sign * left, change=entering.change + sign * step)
-    side = entering.side.astype(jnp.int8)
-    addition = working_set.addition(held, position, entering.constraint, side, parts)
-    update = select(is_blocked, working_set.removal(held, blocker.position), addition)
-    is_updated = is_blocked | (joins & ~is_target)
-    held = working_set.apply(held, update, is_updated)
-    held = held._replace(age=held.age + stays_out.astype(jnp.int32))
-
-    is_here = (lax.iota(jnp.int32, len(at.added)) == update.position) & is_updated
-    added = at.added - sign * step * parts.weights
-    added = jnp.where(is_here, jnp.where(joins, entering.change, 0), added)
-    is_out = (lax.iota(jnp.int32, len(at.given)) == update.constraint) & (is_blocked | stays_out)
-    is_capped = jnp.where(is_blocked, blocker.rises, sign == entering.side)
-    given = jnp.where(
-        is_out, 0 if system.caps is None else jnp.where(is_capped, system.caps, 0), at.given
-    )
-
-    size = jnp.maximum(at.size, max_norm(point))
-    is_noise = jnp.abs(at.entering.violation) <= entering.margin * parts.magnification
-    tolerance = jnp.where(is_noise, 2 ** (1 / _PATIENCE) * at.tolerance, at.tolerance)
-    at = Search(held, point, given, added, entering, size, tolerance, is_conflict)
-    return at._replace(
-        entering=select(joins | stays_out, _most_violated(system, rules, at), entering)
-    )
+    return jointly(step)
 
 
 def _dependence(
@@ -193,7 +228,8 @@ def _ratio_test(system: System, rules: Rules, at: Search, rates: Array, noise: A
     room = jnp.maximum(room, 0)
     padded = (room + tolerances.epsilon(rates.dtype) * at.size) / speeds
     position, first, step = locate_max(jnp.where(speeds > noise, -padded, -jnp.inf), room / speeds)
-    return _Blocker(position, step, -first, take(rates, position) < 0)
+    rises = jnp.asarray(False) if system.caps is None else take(rates, position) < 0
+    return _Blocker(position, step, -first, rises)
 
 
 def _most_violated(system: System, rules: Rules, at: Search) -> Entering:
@@ -204,9 +240,9 @@ def _most_violated(system: System, rules: Rules, at: Search) -> Entering:
     falls = (jnp.sign(violations) * at.given < 0) & ~rules.is_equality
     # The reach's sign says which way the multiplier goes.
     reaches = jnp.where(falls, -jnp.abs(at.given), reaches)
-    constraint, excess, violation, reach = locate_max(
-        jnp.where(at.held.sides == 0, excesses, 0), violations, reaches
-    )
+    excesses = jnp.where(at.held.sides == 0, excesses, 0)
+    distances = excesses if rules.weights is None else excesses * rules.weights
+    constraint, _, excess, violation, reach = locate_max(distances, excesses, violations, reaches)
     violation, side = jnp.where(excess > 0, violation, 0), jnp.sign(violation) * jnp.sign(reach)
     margin = jnp.abs(violation) - excess
     return Entering(constraint, violation, margin, side, jnp.abs(reach), jnp.zeros_like(excess))

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul
+from jaxshadow._numerics.reductions import jointly, maxima_along, maximum, together
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.system import System
 
@@ -57,6 +57,7 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     elif problem.is_euclidean and problem.is_linear is not None:
         # Without a slope, no multiplier is small enough but 0.
         multipliers = jnp.where(objective.least_slope() > 0, multipliers, 0)
+    multipliers, pressures = jointly((multipliers, jnp.abs(multipliers)))
     stationarity = objective.gradient(x) + matmul(multipliers, system.rows)
     if system.has_bounds:
         on_bounds = admissible(-stationarity, slice(count, None))
@@ -68,7 +69,7 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     misses = jnp.where(sides == 0, misses, jnp.abs(values - system.limits(sides)))
 
     sizes = problem.sizes(x)
-    terms, forces = objective.terms(sizes), problem.force_scales(multipliers)
+    terms, forces = objective.terms(sizes), problem.force_scales(pressures)
     if system.caps is not None:
         # A broken row is part of the objective, and need only not be slack.
         is_broken = system.is_capped(multipliers)
@@ -79,21 +80,24 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     least = objective.least_slope()
     if not problem.is_euclidean:
         least = jnp.where(least > 0, least, tolerances.gross(dtype) * largest)
-    floor = slope = jnp.maximum(divide(worth, size), least)
+    slope = jnp.maximum(divide(worth, size), least)
     # Rows that all but cancel have multipliers whose rounding would excuse any point.
     most = tolerances.gross(dtype) / tolerances.rounding(dtype) * slope * size
-    forces *= jnp.where(strain > most, most / strain, 1)
-    if not problem.is_euclidean:
-        floor = jnp.where(problem.columns > 0, tolerances.gross(dtype) * floor, 0)
+    share = jnp.where(strain > most, most / strain, 1)
     noise = objective.value_noise(x, terms) + tolerances.epsilon(dtype) ** 2 * least * largest
-    primal, dual = _worst(misses, scales), _worst(jnp.abs(stationarity), terms + forces + floor)
+    slope, share = jointly((slope, share))
+    floor = slope
+    if not problem.is_euclidean:
+        floor = jnp.where(problem.columns > 0, tolerances.gross(dtype) * slope, 0)
+    errors = _ratios(misses, scales), _ratios(jnp.abs(stationarity), terms + share * forces + floor)
+    primal, dual = together(maxima=errors)
     return Residuals(multipliers, stationarity, values, scales, primal, dual, slope, noise)
 
 
-def _worst(errors: Array, scales: Array) -> Array:
-    """The largest ratio; inf if anything has overflowed."""
+def _ratios(errors: Array, scales: Array) -> Array:
+    """Each error over its scale; inf if either has overflowed."""
     ratios = jnp.where(errors <= 0, 0, errors / scales)
-    return together(maxima=[jnp.where((ratios >= 0) & (scales < jnp.inf), ratios, jnp.inf)])[0]
+    return jnp.where((ratios >= 0) & (scales < jnp.inf), ratios, jnp.inf)
 
 
 def proves_empty(system: System, weights: Array, noises: Array) -> Array:
@@ -106,17 +110,17 @@ def proves_empty(system: System, weights: Array, noises: Array) -> Array:
     limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
     if system.caps is not None:
         limits = jnp.where(system.caps[:count] < jnp.inf, jnp.inf, limits)
-
-    def without_those_below(share: Array) -> Array:
-        counts = (jnp.abs(weights) > share * max_norm(weights)) & jnp.isfinite(limits)
-        return _is_contradiction(
-            system, jnp.where(counts, weights, 0), finite_or_zero(limits), noises
-        )
-
-    shares = jnp.asarray([tolerances.rounding(dtype), tolerances.negligible(dtype)], dtype)
-    return jnp.any(
-        control.scan(lambda _, share: (None, without_those_below(share)), None, shares)[1]
+    sizes, is_limited, limits = jointly(
+        (jnp.abs(weights), jnp.isfinite(limits), finite_or_zero(limits))
     )
+    heaviest = maximum(sizes)
+
+    def without_those_below(is_proved: Array, share: Array) -> tuple[Array, None]:
+        kept = jnp.where((sizes > share * heaviest) & is_limited, weights, 0)
+        return is_proved | _is_contradiction(system, kept, limits, noises), None
+
+    shares = np.array([tolerances.rounding(dtype), tolerances.negligible(dtype)], dtype)
+    return control.scan(without_those_below, jnp.asarray(False), shares)[0]
 
 
 def _is_contradiction(system: System, weights: Array, limits: Array, noises: Array) -> Array:
@@ -126,10 +130,10 @@ def _is_contradiction(system: System, weights: Array, limits: Array, noises: Arr
     """
     count, dtype, sizes = len(system.rows), weights.dtype, jnp.abs(weights)
     # A joint reduction needs no copy of the rows.
-    used = jnp.where(weights[:, None] != 0, jnp.abs(system.rows), 0)
-    entries, terms = jax.vmap(lambda column: together(maxima=[column, column * sizes]), 1)(used)
+    used = jnp.abs(jnp.where(weights[:, None] != 0, system.rows, 0))
+    entries, terms = maxima_along(0, used, used * sizes[:, None])
     noise = jnp.minimum(
-        4 * tolerances.rounding(dtype) * jnp.max(sizes) * entries,
+        4 * tolerances.rounding(dtype) * maximum(sizes) * entries,
         tolerances.negligible(dtype) * terms,
     )
     remainder = matmul(weights, system.rows)
@@ -149,4 +153,4 @@ def _is_contradiction(system: System, weights: Array, limits: Array, noises: Arr
 def is_ray(system: System, rates: Array, noise: Array) -> Array:
     """Whether no limit ever blocks a direction, with these rates of the constraints' values."""
     limits = jnp.where(rates > 0, system.upper, -system.lower)
-    return jnp.all((jnp.abs(rates) <= noise) | (limits == jnp.inf))
+    return ~maximum(~((jnp.abs(rates) <= noise) | (limits == jnp.inf)))

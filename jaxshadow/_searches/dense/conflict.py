@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, max_norm, select
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.algebra import divide, select
+from jaxshadow._numerics.reductions import magnitude, maximum, together
 from jaxshadow._searches.dense import certificates, face
 from jaxshadow._searches.dense.active_set import Search
 from jaxshadow._searches.dense.certificates import Residuals
@@ -34,7 +34,7 @@ class Leniency(NamedTuple):
     @property
     def is_strict(self) -> Array:
         """Whether there was one, so that the rows leave a thin wedge and small angles count."""
-        return jnp.any(self.visible < jnp.inf)
+        return maximum(self.visible < jnp.inf)
 
 
 def strictest(system: System) -> Leniency:
@@ -59,16 +59,16 @@ def resolve(
     # A limit that was computed from a point rounds like its row's terms, however much they cancel.
     noises = tolerances.accumulated(dtype) * at.scales
     if problem.doubts is not None:
-        is_doubtful = problem.doubts <= tolerances.negligible(dtype) * max_norm(x)
+        is_doubtful = problem.doubts <= tolerances.negligible(dtype) * magnitude(x)
         noises += jnp.where(is_doubtful, 4 * problem.doubts, 0)
 
     # The least change in the rows' limits, relative to their noise, that removes the contradiction.
     shares = jnp.where(numbers < len(system.rows), weights * noises, 0)
-    shares = divide(shares, max_norm(shares)) * noises
+    shares = divide(shares, magnitude(shares)) * noises
     misses = at.values - system.limits(entering + found.held.sides.astype(dtype)) - leniency.shifts
     miss, effect = together([weights * misses, weights * shares])
     shifts = leniency.shifts + jnp.maximum(divide(miss, effect), 0) * shares
-    is_rounding = jnp.all(jnp.abs(shifts) <= tolerances.negligible(dtype) * at.scales + noises)
+    is_rounding = ~maximum(~(jnp.abs(shifts) <= tolerances.negligible(dtype) * at.scales + noises))
 
     shifted = leniency._replace(tolerance=1.5 * leniency.tolerance, shifts=shifts)
     visible = jnp.abs(miss / weights) / (2 * tolerances.rounding(dtype))

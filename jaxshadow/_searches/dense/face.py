@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, matmul, max_norm
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics import batching, control, tolerances
+from jaxshadow._numerics.algebra import divide, matmul
+from jaxshadow._numerics.reductions import jointly, magnitude, together
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.problem import Problem
@@ -53,6 +53,10 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
     """
     objective, reduction, dtype = problem.objective, problem.reduction, gradient.dtype
 
+    # Without rounding they would end in as many passes as the face has dimensions.
+    dimensions = len(gradient) - together([jnp.abs(held.sides).astype(jnp.int32)])[0]
+    most = jnp.minimum(4 * jnp.maximum(dimensions, 0) + 32, 2 * len(gradient))
+
     def advance(last: _Conjugate) -> _Conjugate:
         target = reduction.target(last.residual)
         point = reduction.along_equalities(working_set.solve(held, target)[0])
@@ -60,7 +64,8 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
         # At a vertex, all that is left of the target is rounding, which leaves the face.
         noise = (4 * tolerances.rounding(dtype)) ** 2 * matmul(target, target)
         is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square + noise)
-        direction = point + divide(square, last.square) * last.direction
+        square, is_solved, growth = jointly((square, is_solved, divide(square, last.square)))
+        direction = point + growth * last.direction
         image = objective.times(direction)
         curvature = matmul(direction, image)
         is_flat = curvature <= flatness(objective, direction)
@@ -69,6 +74,7 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
         is_ray = (
             is_flat & ~is_solved & (square > tolerances.half_precision(dtype) * last.first_square)
         )
+        length, is_flat, is_ray = jointly((length, is_flat, is_ray))
         return _Conjugate(
             step=jnp.where(is_ray, direction, last.step + length * direction),
             residual=last.residual + length * image,
@@ -76,13 +82,14 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
             square=square,
             first_square=jnp.where(last.passes == 0, square, last.first_square),
             passes=last.passes + 1,
-            is_done=is_solved | is_flat | (last.passes > 2 * len(gradient)),
+            is_done=is_solved | is_flat | (last.passes > most),
         )
 
     still, zero = jnp.zeros_like(gradient), jnp.zeros((), dtype)
-    scale = max_norm(gradient)
-    start = _Conjugate(still, divide(gradient, scale), still, zero, zero, jnp.int32(0), scale == 0)
-    return scale * control.while_loop(lambda at: ~at.is_done, advance, start).step
+    scale = magnitude(gradient)
+    scale, shrink, is_zero = jointly((scale, divide(1, scale), scale == 0))
+    start = _Conjugate(still, shrink * gradient, still, zero, zero, jnp.int32(0), is_zero)
+    return scale * batching.iterate(lambda at: ~at.is_done, advance, start).step
 
 
 def flatness(objective: Objective, direction: Array) -> Array:
@@ -105,10 +112,10 @@ class _Progress(NamedTuple):
     is_done: Array
 
 
-def _unsolved(held: WorkingSet, pull: Array, limits: Array) -> _Refinement:
-    return _Refinement(
-        jnp.zeros_like(pull), jnp.zeros_like(limits), -pull, jnp.where(held.sides == 0, 0, limits)
-    )
+def _untried(held: WorkingSet, pull: Array, limits: Array) -> _Progress:
+    misses = jnp.where(held.sides == 0, 0, limits)
+    at = _Refinement(jnp.zeros_like(pull), jnp.zeros_like(limits), -pull, misses)
+    return _Progress(at, jnp.asarray(jnp.inf, pull.dtype), jnp.int32(0), jnp.asarray(False))
 
 
 def _correct(
@@ -137,14 +144,19 @@ def project(
 ) -> tuple[Array, Array, Array]:
     """The nearest point on the held limits, its multipliers, and by how much it misses each."""
 
-    def correct(_: Array, at: _Refinement) -> _Refinement:
-        # Rounding in y is not worth a second step, which would spoil the limits again.
-        return _correct(problem, held, nearest, y, limits, at)._replace(
-            stationarity=jnp.zeros_like(y)
+    def correct(last: _Progress) -> _Progress:
+        at = _correct(problem, held, nearest, y, limits, last.at)
+        allowed = 2 * tolerances.rounding(y.dtype)
+        size, error = together(
+            maxima=[jnp.abs(at.x), jnp.abs(at.misses) - allowed * jnp.abs(limits)]
         )
+        is_done = ~control.in_any_row(error > allowed * size) | (last.passes > 0)
+        # Rounding in y is not worth a second step, which would spoil the limits again.
+        at = at._replace(stationarity=jnp.zeros_like(y))
+        return _Progress(at, last.error, last.passes + 1, is_done)
 
-    x, multipliers, _, misses = control.fori_loop(0, 2, correct, _unsolved(held, y, limits))
-    return x, multipliers, misses
+    at = control.while_loop(lambda last: ~last.is_done, correct, _untried(held, y, limits)).at
+    return at.x, at.multipliers, at.misses
 
 
 def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Array) -> Pair:
@@ -155,9 +167,9 @@ def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Arra
     nearest, dtype = functools.partial(by_factor, held), pull.dtype
     if (condition := problem.condition) is None:
         return project(problem, held, nearest, pull, limits)[:2]
-    start = _unsolved(held, pull, limits)
+    start = _untried(held, pull, limits)
     # The pull gives x a size even where it is 0.
-    given = max_norm(pull) + max_norm(start.misses)
+    given = magnitude(pull) + magnitude(start.at.misses)
 
     def toward_the_minimum(at: _Refinement) -> _Refinement:
         step = newton_direction(problem, held, at.stationarity)
@@ -168,8 +180,7 @@ def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Arra
     def advance(last: _Progress) -> _Progress:
         at = control.run_if(last.passes > 0, toward_the_minimum, last.at)
         at = _correct(problem, held, nearest, pull, limits, at)
-        size, dual = together(maxima=[jnp.abs(at.x), jnp.abs(at.stationarity)])
-        primal, force = together(maxima=[jnp.abs(at.misses), jnp.abs(at.multipliers)])
+        size, force, dual, primal = together(maxima=[jnp.abs(part) for part in at])
         error = jnp.maximum(divide(primal, given + size), divide(dual, given + size + force))
         is_slow = ~(error < last.error / 2) & (last.passes > 1)
         is_done = (
@@ -178,8 +189,7 @@ def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Arra
         is_done &= (last.passes > 0) | (error * condition <= tolerances.acceptable(dtype))
         return _Progress(at, error, last.passes + 1, is_done)
 
-    first = _Progress(start, jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False))
-    end = control.while_loop(lambda last: ~last.is_done, advance, first)
+    end = batching.iterate(lambda last: ~last.is_done, advance, start)
     is_solved = end.error <= tolerances.negligible(dtype)
     return jnp.where(is_solved, end.at.x, jnp.nan), jnp.where(
         is_solved, end.at.multipliers, jnp.nan

@@ -10,6 +10,7 @@ from jax import Array
 from jaxshadow._linalg.cholesky import inverse_cholesky
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, matmul
+from jaxshadow._numerics.reductions import maximum
 from jaxshadow._searches.dense.system import System
 
 BROKEN = 2
@@ -42,7 +43,7 @@ def sides(system: System, target: Array) -> Array:
     values = system.values(target)[first:]
     lower = jnp.where(weights > 0, (system.lower[first:] - values) * weights, -jnp.inf)
     upper = jnp.where(weights > 0, (system.upper[first:] - values) * weights, jnp.inf)
-    scale = jnp.max(jnp.maximum(lower, -upper))
+    scale = maximum(jnp.maximum(lower, -upper))
     lower, upper = (
         (side / jnp.where(scale > 0, scale, 1)).astype(jnp.float32) for side in (lower, upper)
     )
@@ -53,7 +54,9 @@ def sides(system: System, target: Array) -> Array:
 
     # The state is each constraint's value plus its scaled multiplier.
     def step(_: Array, state: Array) -> Array:
-        allowed = jnp.clip(state, lower, upper)
+        allowed = jnp.where(state > upper, upper, state)
+        if system.has_bounds or system.equalities > first:
+            allowed = jnp.where(state < lower, lower, allowed)
         allowed = allowed if caps is None else jnp.maximum(allowed, state - caps)
         pull = 2 * allowed - state
         if system.has_bounds:
@@ -64,7 +67,7 @@ def sides(system: System, target: Array) -> Array:
             values = (
                 matmul(rows, matmul(spread, pull)) if response is None else matmul(response, pull)
             )
-        return state + _RELAXATION * (values - allowed)
+        return state + _RELAXATION * (values - (pull + state) / 2)
 
     steps = 64 if system.has_bounds else 48 if is_tall else 24
     state = control.fori_loop(0, steps, step, jnp.zeros_like(lower))

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics import batching, tolerances
 from jaxshadow._numerics.algebra import matmul, probe, take
-from jaxshadow._numerics.reductions import locate_max
+from jaxshadow._numerics.reductions import locate_max, maximum
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.working_set import WorkingSet
@@ -66,4 +66,4 @@ def adjoin(
         update = working_set.addition(held, position, constraint, take(sides, constraint), parts)
         return working_set.apply(held, update, joins), joins
 
-    return control.while_loop(lambda state: state[1], add_one, (held, jnp.any(sides != 0)))[0]
+    return batching.iterate(lambda state: state[1], add_one, (held, maximum(sides != 0)))[0]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import divide, max_norm
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.algebra import divide
+from jaxshadow._numerics.reductions import jointly, magnitude, together
 from jaxshadow._searches.dense import face
 from jaxshadow._searches.dense.certificates import Residuals
 from jaxshadow._searches.dense.problem import Problem
@@ -40,9 +40,10 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     objective, system, dtype = problem.objective, problem.system, x.dtype
     negligible = tolerances.negligible(dtype)
     direction = face.newton_direction(problem, held, at.stationarity)
-    speed = max_norm(direction)
+    speed = magnitude(direction)
     direction = jnp.where(jnp.abs(direction) > negligible * speed, direction / speed, 0)
-    speeds, image, rates = jnp.abs(direction), objective.times(direction), system.values(direction)
+    direction, speeds = jointly((direction, jnp.abs(direction)))
+    image, rates = objective.times(direction), system.values(direction)
     terms = objective.terms(jnp.abs(x)) + problem.force_scales(at.multipliers)
     slope, curvature, terms = together(
         [at.stationarity * direction, direction * image, terms * speeds]
@@ -60,7 +61,7 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     latest, is_blocked = together(
         maxima=[
             jnp.where(closes & (held.sides == 0), -times, -jnp.inf),
-            (closes & (room < jnp.inf)).astype(dtype),
+            closes & (room < jnp.inf),
         ]
     )
     # Any farther along a flat line, the gradient would be lost in its own rounding.
@@ -69,8 +70,9 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     length = jnp.minimum(jnp.where(is_flat, horizon, -slope / curvature), -latest)
     is_open = descends & is_flat & (length >= horizon)
 
-    is_ray = descends & (is_blocked == 0) & (objective.is_straight(direction, image) | is_concave)
+    is_ray = descends & ~is_blocked & (objective.is_straight(direction, image) | is_concave)
     length = jnp.where(descends & (latest > -jnp.inf) | descends & ~is_flat, length, 0)
     gain = jnp.where(descends, jnp.where(is_flat, jnp.inf, slope**2 / curvature / 2), 0)
+    length, line = jointly((length, Line(gain, is_open, is_ray)))
     stationarity, values = at.stationarity + length * image, at.values + length * rates
-    return Move(x + length * direction, stationarity, values, Line(gain, is_open, is_ray))
+    return Move(x + length * direction, stationarity, values, line)

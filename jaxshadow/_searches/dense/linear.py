@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, max_norm, probe, take
-from jaxshadow._numerics.reductions import locate_max
+from jaxshadow._numerics.algebra import divide, finite_or_zero, probe, take
+from jaxshadow._numerics.reductions import locate_max, magnitude
 from jaxshadow._searches.dense import face, program, working_set
 from jaxshadow._searches.dense.objectives import QuadraticForm, distance_to
 from jaxshadow._searches.dense.problem import Problem
@@ -41,14 +41,14 @@ def slide_to_vertex(system: System, reduction: Reduction, x: Array, held: Workin
     def slide(last: _Slide) -> _Slide:
         held = last.held
         direction = reduction.along_equalities(working_set.solve(held, generic)[0])
-        values, rates, speed = system.values(last.x), system.values(direction), max_norm(direction)
+        values, rates, speed = system.values(last.x), system.values(direction), magnitude(direction)
 
         # The nearest limit on the line, in either sense.
         to_lower, to_upper = values - system.lower, system.upper - values
         blocks = (held.sides == 0) & (jnp.abs(rates) > tolerances.negligible(dtype) * speed)
         padded = jnp.maximum(jnp.minimum(to_lower, to_upper), 0) + tolerances.epsilon(
             dtype
-        ) * max_norm(last.x)
+        ) * magnitude(last.x)
         nearest, time = locate_max(jnp.where(blocks, -divide(padded, jnp.abs(rates)), -jnp.inf))
         is_lower = take(to_lower < to_upper, nearest)
         distance = jnp.where(is_lower, -take(to_lower, nearest), take(to_upper, nearest))

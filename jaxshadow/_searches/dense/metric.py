@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxshadow._linalg.cholesky import inverse_cholesky
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm, power_of_two
-from jaxshadow._searches.dense.objectives import Objective
+from jaxshadow._numerics.algebra import finite_or_zero, matmul, max_norm, power_of_two
+from jaxshadow._numerics.reductions import jointly, maximum, sums_along
+from jaxshadow._searches.dense.objectives import Objective, diagonal_of
 
 _SLIGHT_WEIGHT = 2**-6
 _SWEEPS = 16
@@ -67,8 +68,8 @@ def factor(objective: Objective, rows: Array, is_cautious: Array) -> Metric:
             root = _inverse_root(shifted)
         return _Attempt(units, shift, root, matmul(root.ravel(), root.ravel()))
 
-    diagonal = hessian if hessian.ndim == 1 else jnp.diagonal(hessian)
-    shift = jnp.where(is_cautious | jnp.any(diagonal <= 0), 0, -one)
+    diagonal = diagonal_of(hessian)
+    shift = jnp.where(is_cautious | maximum(diagonal <= 0), 0, -one)
     untried = _Attempt(jnp.ones_like(natural), shift, hessian, one * jnp.inf)
     units, shift, root, condition = control.while_loop(is_refused, attempt, untried)
     condition = jnp.where(shift > 0, jnp.inf, condition)
@@ -79,7 +80,7 @@ def _inverse_root(matrix: Array) -> Array:
     if len(matrix) < _FEWEST_TO_TEST_FOR_A_DIAGONAL:
         return inverse_cholesky(matrix)
     is_coupled = jnp.any((matrix != 0) & ~jnp.eye(len(matrix), dtype=bool))
-    root = jnp.diag(lax.rsqrt(jnp.diagonal(matrix)))
+    root = jnp.diag(lax.rsqrt(diagonal_of(matrix)))
     return control.run_if(is_coupled, lambda _: inverse_cholesky(matrix), root)
 
 
@@ -96,21 +97,22 @@ def _balance(hessian: Array, rows: Array, natural: Array, weight: Array) -> Arra
     maxima, that has one answer whatever the units that it starts from.
     """
     dtype, sizes = hessian.dtype, jnp.abs(finite_or_zero(rows))
-    relative = divide(sizes, jnp.max(sizes, axis=1, keepdims=True))
+    largest = jnp.max(sizes, axis=1, keepdims=True)
+    relative = sizes / jnp.where(largest > 0, largest, 1)
     # What is rounding beside both its row and its column would drag the means.
     counts = relative > tolerances.accumulated(dtype) * jnp.max(relative, axis=0, keepdims=True)
     logarithms = jnp.log(jnp.where(counts, sizes * natural[None, :], 1))
-    diagonal = hessian if hessian.ndim == 1 else jnp.diagonal(hessian)
-    pattern, curved = counts.astype(dtype), jnp.where(diagonal != 0, weight, 0)
-    row_sums, row_counts = jnp.sum(logarithms, axis=1), jnp.sum(pattern, axis=1)
-    column_sums, column_counts = jnp.sum(logarithms, axis=0), jnp.sum(pattern, axis=0)
+    pattern, logarithms = jointly((counts.astype(dtype), logarithms))
+    curved = jnp.where(diagonal_of(hessian) != 0, weight, 0)
+    row_sums, row_counts = sums_along(1, logarithms, pattern)
+    column_sums, column_counts = sums_along(0, logarithms, pattern)
 
     def sweep(_: Array, exponents: Array) -> Array:
-        row_means = divide(row_sums + matmul(pattern, exponents), row_counts)
-        level = divide(matmul(curved, exponents), jnp.sum(curved))
+        row_means = (row_sums + matmul(pattern, exponents)) / jnp.maximum(row_counts, 1)
+        level = matmul(curved, exponents) / jnp.maximum(jnp.sum(curved), weight)
         totals = matmul(row_means, pattern) - column_sums + curved * level
-        return divide(totals, column_counts + curved)
+        return totals / jnp.maximum(column_counts + curved, weight)
 
     units = jnp.exp(control.fori_loop(0, _SWEEPS, sweep, -jnp.log(natural)))
     largest = max_norm(hessian * (units**2 if hessian.ndim == 1 else jnp.outer(units, units)))
-    return power_of_two(divide(units, jnp.sqrt(largest), units))
+    return power_of_two(units * lax.rsqrt(jnp.where(largest == 0, 1, largest)))

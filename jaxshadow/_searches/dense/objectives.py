@@ -9,6 +9,7 @@ from jax import Array
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import inner, matmul, power_of_two
 from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.reductions import maximum
 
 
 class Objective(Record, abc.ABC):
@@ -79,7 +80,7 @@ class QuadraticForm(Objective):
 
     def terms(self, x: Array) -> Array:
         sizes = jnp.abs(x) if self.center is None else jnp.abs(x) + jnp.abs(self.center)
-        return self._spread(jnp.max(sizes) if self.hessian.ndim == 0 else sizes) + jnp.abs(
+        return self._spread(maximum(sizes) if self.hessian.ndim == 0 else sizes) + jnp.abs(
             self.linear
         )
 
@@ -91,18 +92,18 @@ class QuadraticForm(Objective):
         return 2 * tolerances.epsilon(v.dtype) * matmul(jnp.abs(v), self._spread(jnp.abs(v)))
 
     def least_slope(self) -> Array:
-        least = jnp.min(jnp.where(self.linear == 0, jnp.inf, jnp.abs(self.linear)))
+        least = -maximum(jnp.where(self.linear == 0, -jnp.inf, -jnp.abs(self.linear)))
         return jnp.where(least < jnp.inf, least, 0)
 
     def is_straight(self, v: Array, image: Array) -> Array:
-        return jnp.all(jnp.abs(image) <= tolerances.accumulated(v.dtype) * self._spread(jnp.abs(v)))
+        noise = tolerances.accumulated(v.dtype) * self._spread(jnp.abs(v))
+        return ~maximum(~(jnp.abs(image) <= noise))
 
     def dense_hessian(self) -> Array:
         return self.hessian
 
     def natural_units(self) -> Array:
-        diagonal = jnp.diagonal(self.hessian) if self.hessian.ndim == 2 else self.hessian
-        return 1 / power_of_two(jnp.sqrt(jnp.abs(diagonal)))
+        return 1 / power_of_two(jnp.sqrt(jnp.abs(diagonal_of(self.hessian))))
 
     def in_units(self, units: Array) -> "QuadraticForm":
         hessian = self.hessian * units[:, None] if self.hessian.ndim == 2 else self.hessian * units
@@ -172,3 +173,8 @@ class SumOfSquares(Objective):
 
 def distance_to(y: Array) -> QuadraticForm:
     return QuadraticForm(jnp.ones((), y.dtype), jnp.zeros_like(y), y)
+
+
+def diagonal_of(hessian: Array) -> Array:
+    """A strided slice, which takes none of the kernels of `jnp.diagonal`'s gather."""
+    return hessian.ravel()[:: len(hessian) + 1] if hessian.ndim == 2 else hessian

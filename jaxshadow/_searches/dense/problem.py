@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul, max_norm
+from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul
 from jaxshadow._numerics.record import Record
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.reductions import magnitude, maximum, together
 from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.reduction import Reduction
 from jaxshadow._searches.dense.system import System
@@ -51,7 +51,7 @@ class Problem(Record):
 
     def sizes(self, x: Array) -> Array:
         """Refinement takes an entry that should be 0 ever nearer to it, so sizes have a floor."""
-        floor = 0 if self.is_euclidean else tolerances.accumulated(x.dtype) * max_norm(x)
+        floor = 0 if self.is_euclidean else tolerances.accumulated(x.dtype) * magnitude(x)
         return jnp.abs(x) + floor
 
     def constraint_scales(self, x: Array) -> Array:
@@ -75,5 +75,5 @@ class Problem(Record):
         """The size of the rows' terms in each entry of the Lagrangian's gradient."""
         sizes = jnp.abs(multipliers[: len(self.system.rows)])
         if self.is_euclidean:
-            return self.columns * jnp.max(sizes)
+            return self.columns * maximum(sizes)
         return matmul(sizes, jnp.abs(self.system.rows))

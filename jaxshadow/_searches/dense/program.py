@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import divide, finite_or_zero, max_norm, select
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics import batching, control, tolerances
+from jaxshadow._numerics.algebra import divide, finite_or_zero, select
+from jaxshadow._numerics.reductions import jointly, maximum, together
 from jaxshadow._numerics.status import Status, first_failure, has_status
 from jaxshadow._searches.dense import (
     active_set,
     certificates,
     conflict,
+    factorization,
     line_search,
     termination,
     working_set,
@@ -86,7 +87,7 @@ def minimize(
         conflict.strictest(problem.system),
         termination.start(x),
     )
-    _, held, residuals, _, progress = control.while_loop(
+    _, held, residuals, _, progress = batching.iterate(
         lambda at: has_status(at.progress.status, termination.RUNNING),
         lambda at: _advance(problem, budget, is_guessed, at),
         start,
@@ -121,9 +122,11 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     is_step, has_shrunk = distance > tolerances.gross(x.dtype) * size, 4 * size < last_size
     is_cycling = is_step & problem.is_metric_exact & (last.progress.steps >= _MOST_EXACT_STEPS)
     leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
+    is_step, has_shrunk, tolerance = jointly((is_step, has_shrunk, leniency.tolerance))
+    leniency = leniency._replace(tolerance=tolerance)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
     residuals = certificates.residuals(shifted, x, multipliers, found.sides)
-    is_hidden = jnp.any(residuals.scales > leniency.visible)
+    is_hidden = maximum(residuals.scales > leniency.visible)
     residuals = residuals._replace(primal=jnp.where(is_hidden, jnp.inf, residuals.primal))
 
     leniency, is_empty = control.run_if(
@@ -186,32 +189,43 @@ def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
     search, held = problem.reduction.system(problem.system), at.held
     is_worn = (held.age >= held.lifespan) | (at.progress.idle == 2)
     holds_equalities = search.equalities > search.eliminated
-    if is_guessed or holds_equalities or held.slots > working_set.MOST_ROWS_IN_TURN:
-        held = control.run_if(is_worn, lambda held: working_set.factorize(search, held.sides), held)
+    if is_guessed or holds_equalities or held.slots > factorization.MOST_ROWS_IN_TURN:
+        held = control.run_if(
+            is_worn, lambda held: factorization.factorize(search, held.sides), held
+        )
     else:
         # A few rows are soon found again, and the program is spared the code that factorizes.
         held = select(is_worn, working_set.emptied(search, held), held)
     multipliers, stationarity, *_ = at.residuals
     is_lost = (held.sides == 0) & is_worn & (at.progress.passes > 0)
     lost = jnp.where(problem.system.is_capped(multipliers), 0, jnp.where(is_lost, multipliers, 0))
-    stationarity = jnp.where(at.progress.is_stationary, 0, stationarity) - problem.system.combine(
-        lost
-    )
-    residuals = at.residuals._replace(multipliers=multipliers - lost, stationarity=stationarity)
-    return at._replace(held=held, residuals=residuals)
+    sides, multipliers, lost = jointly((held.sides, multipliers - lost, lost))
+    stationarity = jnp.where(at.progress.is_stationary, 0, stationarity)
+    stationarity -= problem.system.combine(lost)
+    residuals = at.residuals._replace(multipliers=multipliers, stationarity=stationarity)
+    return at._replace(held=held._replace(sides=sides), residuals=residuals)
 
 
 def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Array, Search]:
     """One search, for the correction that meets the optimality conditions in the metric."""
     system, reduction, residuals = problem.system, problem.reduction, at.residuals
     limits = system.shifted(at.leniency.shifts).shifted(-residuals.values)
-    stride = 1.0 if problem.is_linear is None else jnp.where(problem.is_linear, _stride(at), 1)
+    stride, shrink = _stride(problem, at)
 
     search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
-    search = search._replace(caps=None if search.caps is None else stride * search.caps)
     scales = reduction.scale(residuals.scales) + jnp.abs(reduction.offsets(limits.upper))
-    rules = Rules(system.is_equality, scales, at.leniency.tolerance, at.leniency.is_strict, pivots)
     given = stride * reduction.scale_multipliers(residuals.multipliers)
+    caps = None if search.caps is None else stride * search.caps
+    lower, upper, caps, scales, given = jointly((search.lower, search.upper, caps, scales, given))
+    search = search._replace(lower=lower, upper=upper, caps=caps)
+    rules = Rules(
+        system.is_equality,
+        scales,
+        reduction.weights,
+        at.leniency.tolerance,
+        at.leniency.is_strict,
+        pivots,
+    )
     found = active_set.search(search, rules, target, at.held, given)
     change = found.held.scatter(found.added) + (found.given - given)
     step, change = reduction.restore(found.point, change, limits.upper)
@@ -222,17 +236,21 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     noise = tolerances.half_precision(x.dtype) * terms
     noise += tolerances.rounding(x.dtype) * found.size if problem.is_euclidean else 0
     x = system.clip(jnp.where(size < noise, 0, x), found.sides)
-    multipliers = jnp.where(found.sides == 0, 0, residuals.multipliers + change / stride)
+    multipliers = jnp.where(found.sides == 0, 0, residuals.multipliers + change * shrink)
     if system.caps is not None:
         is_broken = search.is_capped(found.given) & (found.held.sides == 0)
         multipliers = jnp.where(is_broken, system.caps, multipliers)
     return x, multipliers, found
 
 
-def _stride(at: _Pass) -> Array:
-    """The weight of a linear objective against the metric, which the size of the point sets."""
+def _stride(problem: Problem, at: _Pass) -> tuple[Array | int, Array | int]:
+    """The objective's weight against the metric, and its inverse. If linear, the point sets it."""
+    if problem.is_linear is None:
+        return 1, 1
     dtype, (multipliers, stationarity, *_) = at.x.dtype, at.residuals
-    size, slope = together(maxima=[jnp.abs(at.x), jnp.abs(stationarity)])
+    size, slope, force = together(maxima=[jnp.abs(v) for v in (at.x, stationarity, multipliers)])
     slope = jnp.maximum(slope, tolerances.gross(dtype) * at.residuals.slope)
-    longest = float(jnp.finfo(dtype).max) / _STRIDE / jnp.maximum(max_norm(multipliers), 1)
-    return jnp.minimum(divide(_STRIDE * jnp.where(size > 0, size, 1), slope, 1), longest)
+    longest = float(jnp.finfo(dtype).max) / _STRIDE / jnp.maximum(force, 1)
+    stride = jnp.minimum(divide(_STRIDE * jnp.where(size > 0, size, 1), slope, 1), longest)
+    stride = jnp.where(problem.is_linear, stride, 1)
+    return jointly((stride, 1 / stride))

@@ -1,24 +1,25 @@
 """Euclidean projections and their derivatives, with what a batch can share.
 
 If a batch shares its rows, its faces are guessed, and solved on without a factor. Only the points
-for which that proves nothing are gathered for the search. Such faces come without a factor, and
-their derivatives take the same shortcut.
+for which that proves nothing are gathered for the search. Such faces come without a whole
+factor, and their derivatives take the same shortcut.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import max_norm
 from jaxshadow._numerics.batching import Batch, in_chunks, with_batch_rule
+from jaxshadow._numerics.reductions import maximum, together
 from jaxshadow._numerics.status import Status, as_status
 from jaxshadow._searches.dense import (
     certificates,
     face,
+    factorization,
     guess,
     kinks,
     program,
@@ -100,8 +101,12 @@ def _row_bytes(problem: Problem) -> int:
     """About what one point's search needs: some copies of its factor, and some vectors."""
     system, (count, n) = problem.system, problem.reduction.rows.shape
     slots = min(count - (problem.reduction.elimination is not None) * system.equalities + 1, n)
-    copies = 8 if slots > working_set.MOST_ROWS_IN_TURN else 2
-    return (copies * slots * (slots + n) + 16 * system.lower.shape[-1]) * system.rows.dtype.itemsize
+    copies = 8 if slots > factorization.MOST_ROWS_IN_TURN else 2
+    return copies * slots * (slots + n) * system.rows.dtype.itemsize + _vector_bytes(problem)
+
+
+def _vector_bytes(problem: Problem) -> int:
+    return 16 * problem.system.lower.shape[-1] * problem.system.rows.dtype.itemsize
 
 
 def _search(
@@ -138,42 +143,52 @@ def _factored(problem: Problem, held: WorkingSet, is_needed: Array | bool = True
 
 
 def _factorize(problem: Problem, sides: Array) -> WorkingSet:
-    return working_set.factorize(problem.reduction.system(problem.system), sides)
+    return factorization.factorize(problem.reduction.system(problem.system), sides)
 
 
 def _adjoin(problem: Problem, held: WorkingSet, sides: Array) -> WorkingSet:
-    return kinks.adjoin(problem, _factored(problem, held, jnp.any(sides != 0)), sides)
+    return kinks.adjoin(problem, _factored(problem, held, maximum(sides != 0)), sides)
 
 
 def _solve(problem: Problem, held: WorkingSet, pull: Array, limits: Array) -> face.Pair:
     return face.solve_factored(problem, _factored(problem, held), pull, limits)
 
 
-def _iterate(
+def _by_shortcut(
     problem: Problem, held: WorkingSet, y: Array, limits: Array
 ) -> tuple[face.Pair, Array]:
     """The projection onto a face by the shortcut, and whether it is right to rounding."""
     dtype, limits = y.dtype, jnp.where(held.sides == 0, 0, limits)
-    distance, reach = max_norm(y), max_norm(limits)
+    distance, reach = together(maxima=[jnp.abs(y), jnp.abs(limits)])
     search = problem.reduction.system(problem.system)
     allowed = tolerances.epsilon(dtype) * jnp.maximum(distance, reach)
-    nearest = functools.partial(shortcut.by_iteration, search, held.sides, allowed)
+    nearest = shortcut.on_face(search, held, allowed)
     x, multipliers, misses = face.project(problem, held, nearest, y, limits)
-    is_right = jnp.all(jnp.abs(misses) <= 16 * allowed)
+    size, error = together(maxima=[jnp.abs(x), jnp.abs(misses)])
     # At the apex of a cone, only 0 meets the limits to its own rounding.
-    x = jnp.where((reach == 0) & (max_norm(x) <= 4 * allowed), 0, x)
-    return (x, multipliers), is_right
+    x = jnp.where((reach == 0) & (size <= 4 * allowed), 0, x)
+    return (x, multipliers), error <= 16 * allowed
+
+
+class _Outline(NamedTuple):
+    """What a batch keeps of each working set: the slots and T only if the shortcut uses them."""
+
+    sides: Array
+    members: Array | None = None
+    inverse: Array | None = None
 
 
 def _project_batch(batch: Batch, problem: Problem) -> tuple[Landing, Any] | None:
     if batch.differs(problem.reduction):
         return None
 
-    def attempt(problem: Problem) -> tuple[tuple[Array, Array, Array], Array]:
+    def attempt(problem: Problem) -> tuple[tuple[Array, _Outline, Array], Array]:
         system, guessed, y = problem.system, _guess(problem), _target(problem)
         held, prices = _start(problem, guessed)
+        if _uses_inverse(problem):
+            held = shortcut.with_inverse(problem.reduction.system(system), held)
         y = y if prices is None else y - system.combine(prices)
-        (x, multipliers), _ = _iterate(problem, held, y, system.limits(held.sides))
+        (x, multipliers), _ = _by_shortcut(problem, held, y, system.limits(held.sides))
         x, sides = system.clip(x, held.sides), held.sides
         if prices is not None:
             multipliers, sides = multipliers + prices, jnp.where(guessed == guess.BROKEN, 1, sides)
@@ -181,15 +196,18 @@ def _project_batch(batch: Batch, problem: Problem) -> tuple[Landing, Any] | None
         error = jnp.maximum(residuals.primal, residuals.dual)
         is_proved = error <= 4 * tolerances.rounding(x.dtype)
         sides = jnp.where(is_proved, program.pressing_sides(system, held.sides, residuals), guessed)
-        return (x, sides, as_status(Status.SUCCESS)), is_proved
+        outline = _outline(problem, held._replace(sides=sides))
+        return (x, outline, as_status(Status.SUCCESS)), is_proved
 
-    def search(tried: tuple[Array, Array, Array], problem: Problem) -> tuple[Array, Array, Array]:
-        x, held, status = _search(problem, *_start(problem, tried[1]), is_guessed=True)
-        return x, held.sides, status
+    def search(
+        tried: tuple[Array, _Outline, Array], problem: Problem
+    ) -> tuple[Array, _Outline, Array]:
+        x, held, status = _search(problem, *_start(problem, tried[1].sides), is_guessed=True)
+        return x, _outline(problem, held), status
 
-    tried, is_proved = batch.map(attempt)
-    x, sides, status = batch.complete(search, tried, is_proved, _row_bytes(problem))
-    held, is_batched = _without_factors(problem, sides)
+    tried, is_proved = batch.map_in_blocks(attempt, _vector_bytes(problem))
+    x, outlines, status = batch.complete(search, tried, is_proved, _row_bytes(problem))
+    held, is_batched = _unfactored(problem, outlines)
     return (x, held, status), (True, is_batched, True)
 
 
@@ -199,12 +217,14 @@ def _adjoin_batch(
     if not _shares_all_but_the_face(batch, problem, held):
         return None
 
-    def adjoin(_: Array, problem: Problem, held: WorkingSet, sides: Array) -> Array:
-        return kinks.adjoin(problem, _factorize(problem, held.sides), sides).sides
+    def start(problem: Problem, held: WorkingSet, sides: Array) -> tuple[_Outline, Array]:
+        return _outline(problem, held), ~maximum(sides != 0)
 
-    is_done = batch.map(lambda problem, held, sides: ~jnp.any(sides != 0))
-    sides = batch.complete(adjoin, held.sides, is_done, _row_bytes(problem))
-    return _without_factors(problem, sides)
+    def adjoin(_: _Outline, problem: Problem, held: WorkingSet, sides: Array) -> _Outline:
+        return _outline(problem, kinks.adjoin(problem, _factorize(problem, held.sides), sides))
+
+    outlines, is_done = batch.map(start)
+    return _unfactored(problem, batch.complete(adjoin, outlines, is_done, _row_bytes(problem)))
 
 
 def _solve_batch(
@@ -216,17 +236,41 @@ def _solve_batch(
     def solve(_: face.Pair, problem: Problem, held: WorkingSet, *right: Array) -> face.Pair:
         return face.solve_factored(problem, _factorize(problem, held.sides), *right)
 
-    tried, is_right = batch.map(_iterate)
+    tried, is_right = batch.map_in_blocks(_by_shortcut, _vector_bytes(problem))
     return batch.complete(solve, tried, is_right, _row_bytes(problem)), (True, True)
 
 
 def _shares_all_but_the_face(batch: Batch, problem: Problem, held: WorkingSet) -> bool:
-    return batch.differs(held.sides) and not batch.differs((held.factor, problem.reduction))
+    if batch.differs(problem.reduction) or not batch.differs(held.sides):
+        return False
+    return batch.differs(held.factor) == _uses_inverse(problem)
 
 
-def _without_factors(problem: Problem, sides: Array) -> tuple[WorkingSet, WorkingSet]:
-    """A batch of faces that share one empty factor, and which of their fields are batched."""
-    system = problem.system._replace(lower=sides[0], upper=sides[0], rows=problem.reduction.rows)
-    eliminated = 0 if problem.reduction.elimination is None else system.equalities
-    held = working_set.unfactored(system._replace(eliminated=eliminated), sides)
-    return held, jax.tree.map(lambda leaf: leaf is sides, held)
+def _shared_system(problem: Problem) -> System:
+    """The search's system with blank limits, for a batching rule, where the true ones differ."""
+    system, reduction = problem.system, problem.reduction
+    blank = jnp.zeros(system.lower.shape[-1], reduction.rows.dtype)
+    eliminated = 0 if reduction.elimination is None else system.equalities
+    return System(reduction.rows, blank, blank, system.equalities, eliminated)
+
+
+def _uses_inverse(problem: Problem) -> bool:
+    return shortcut.uses_inverse(_shared_system(problem))
+
+
+def _outline(problem: Problem, held: WorkingSet) -> _Outline:
+    if _uses_inverse(problem):
+        return _Outline(held.sides, held.members, held.factor[:, : held.slots])
+    return _Outline(held.sides)
+
+
+def _unfactored(problem: Problem, outlines: _Outline) -> tuple[WorkingSet, WorkingSet]:
+    """The working sets of a batch of outlines, and which of their fields have the batch's axis."""
+    sides, members, inverse = outlines
+    held, batched = working_set.unfactored(_shared_system(problem), sides), [sides]
+    if members is not None and inverse is not None:
+        held = held._replace(
+            members=members, factor=jnp.pad(inverse, ((0, 0), (0, 0), (0, held.n)))
+        )
+        batched += [held.members, held.factor]
+    return held, jax.tree.map(lambda leaf: any(leaf is own for own in batched), held)

@@ -78,6 +78,8 @@ def _attempt(
     if is_warm:
         near = tolerances.negligible(x.dtype) * problem.constraint_scales(x)
         sides = system.sides_within(x, near)
+        # A limit that has moved past the start is no likelier to be active than any other.
+        sides = jnp.where(jnp.abs(system.values(x) - system.limits(sides)) <= near, sides, 0)
     else:
         # Only proximal steps have any use for a start, and 0 rounds nothing.
         x = jnp.where(condition < jnp.inf, 0, x)

@@ -7,12 +7,14 @@ are eliminated, once for all searches. Nothing here depends on a right-hand side
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import divide, matmul
 from jaxshadow._numerics.record import Record
-from jaxshadow._searches.dense import working_set
+from jaxshadow._searches.dense import factorization, working_set
 from jaxshadow._searches.dense.system import System
 from jaxshadow._searches.dense.working_set import WorkingSet
 
@@ -36,6 +38,8 @@ class Reduction(Record):
     elimination: Elimination | None
     columns: Array
     """The largest entry in each column of the rows as they were."""
+    weights: Array | None
+    """One over the length of each of the search's normals, if there are no `factors`."""
 
     def target(self, gradient: Array) -> Array:
         if self.root is None:
@@ -124,11 +128,11 @@ def reduce(system: System, root: Array | None = None) -> Reduction:
         factors = divide(1, jnp.sqrt(squares), 1)
         rows *= factors[: len(rows), None]
     if not system.equalities or len(rows) < len(system.lower):
-        return Reduction(root, factors, rows, None, columns)
+        return Reduction(root, factors, rows, None, columns, _weights(system, rows, root))
 
     count = system.equalities
     zeros = jnp.zeros(count, rows.dtype)
-    equalities = working_set.factorize(
+    equalities = factorization.factorize(
         System(rows[:count], zeros, zeros, count), jnp.ones(count, jnp.int8)
     )
     inverse, basis = jnp.split(equalities.factor, [equalities.slots], axis=1)
@@ -137,4 +141,12 @@ def reduce(system: System, root: Array | None = None) -> Reduction:
     overlaps = matmul(coordinates, inverse)
     damping = jnp.sqrt(1 + jnp.sum(overlaps**2, axis=1))
     rows = (rows - matmul(coordinates, basis)) / damping[:, None]
-    return Reduction(root, factors, rows, Elimination(equalities, overlaps, damping), columns)
+    elimination = Elimination(equalities, overlaps, damping)
+    return Reduction(root, factors, rows, elimination, columns, _weights(system, rows, root))
+
+
+def _weights(system: System, rows: Array, root: Array | None) -> Array | None:
+    if root is not None:
+        return None
+    squares = jnp.maximum(jax.vmap(matmul)(rows, rows), tolerances.epsilon(rows.dtype))
+    return jnp.pad(lax.rsqrt(squares), (0, len(system.lower) - len(rows)), constant_values=1)

@@ -12,15 +12,13 @@ from jax import Array, lax
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import (
-    all_finite,
     finite_or_zero,
     inner,
     matmul,
-    max_norm,
     power_of_two,
 )
 from jaxshadow._numerics.record import Record, static
-from jaxshadow._numerics.reductions import together
+from jaxshadow._numerics.reductions import magnitude, maximum, together
 from jaxshadow._numerics.status import Status, first_failure
 
 
@@ -151,12 +149,14 @@ def normalize(given: System, units: Array | None = None) -> tuple[System, Scales
     system = scales.apply(given)
     is_impossible = (given.lower == jnp.inf) | (given.upper == -jnp.inf)
     is_impossible |= given.lower > given.upper
+    is_invalid = ~jnp.isfinite(largest)
+    if given.caps is not None:
+        is_invalid |= given.caps[: len(rows)] < 0
+    shortfalls = jnp.where(is_void, jnp.maximum(given.lower, -given.upper), 0)
+    is_invalid, is_empty, shortfall = together(maxima=[is_invalid, is_impossible, shortfalls])
     status = first_failure(
-        (
-            ~all_finite(largest) | (given.caps is not None and jnp.any(given.caps < 0)),
-            Status.NONFINITE,
-        ),
-        (jnp.any(is_impossible) | _breaks_a_zero_row(given, is_void), Status.INFEASIBLE),
+        (is_invalid, Status.NONFINITE),
+        (is_empty | _is_beyond_rounding(given, is_void, shortfall), Status.INFEASIBLE),
     )
     is_idle = is_void | is_impossible
     lower = jnp.where(is_idle, -jnp.inf, system.lower)
@@ -165,13 +165,12 @@ def normalize(given: System, units: Array | None = None) -> tuple[System, Scales
     return system._replace(lower=lower, upper=upper, caps=caps), scales, status
 
 
-def _breaks_a_zero_row(given: System, is_void: Array) -> Array:
+def _is_beyond_rounding(given: System, is_void: Array, shortfall: Array) -> Array:
     """A zero row has no scale, so it may miss by what is rounding to most of the other limits."""
-    shortfall = jnp.max(jnp.where(is_void, jnp.maximum(given.lower, -given.upper), 0))
     sizes = jnp.maximum(jnp.abs(finite_or_zero(given.lower)), jnp.abs(finite_or_zero(given.upper)))
     forgives = shortfall <= tolerances.accumulated(sizes.dtype) * sizes
     votes = jnp.where(is_void | (sizes == 0), 0, jnp.where(forgives, jnp.int32(1), -1))
-    return (shortfall > 0) & (jnp.sum(votes) <= 0)
+    return (shortfall > 0) & (together([votes])[0] <= 0)
 
 
 def doubts(given: System, scales: Scales) -> Array:
@@ -184,7 +183,7 @@ def doubts(given: System, scales: Scales) -> Array:
     sizes = jnp.where(
         is_row, jnp.abs(distances), jnp.maximum(finite_or_zero(given.lower), -distances)
     )
-    is_doubtful = is_row & (sizes <= tolerances.negligible(jnp.float64) * jnp.max(sizes))
+    is_doubtful = is_row & (sizes <= tolerances.negligible(jnp.float64) * maximum(sizes))
     return jnp.where(is_doubtful, sizes * scales.factors, 0)
 
 
@@ -193,7 +192,7 @@ def tangent_cone(system: System, x: Array, slack: Array) -> System:
     # A point that comes with no estimate of its error is given the benefit of the doubt.
     share = jnp.asarray(tolerances.accumulated(x.dtype), x.dtype)
     share = jnp.where(slack > 0, 2 * tolerances.rounding(x.dtype), share)
-    near, values = slack + share * max_norm(x), system.values(x)
+    near, values = slack + share * magnitude(x), system.values(x)
     is_row = lax.iota(jnp.int32, len(values)) < len(system.rows)
 
     def is_active(spare: Array, limit: Array) -> Array:

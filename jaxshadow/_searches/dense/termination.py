@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import matmul, max_norm
+from jaxshadow._numerics.algebra import matmul
+from jaxshadow._numerics.reductions import magnitude
 from jaxshadow._numerics.status import Status, as_status, first_failure
 from jaxshadow._searches.dense import certificates
 from jaxshadow._searches.dense.certificates import Residuals
@@ -118,5 +119,5 @@ def _is_sharp(problem: Problem, residuals: Residuals) -> Array:
 
 
 def _is_unblocked(problem: Problem, move: Array) -> Array:
-    noise = tolerances.accumulated(move.dtype) * max_norm(move)
+    noise = tolerances.accumulated(move.dtype) * magnitude(move)
     return certificates.is_ray(problem.system, problem.system.values(move), noise)
