@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import sparse
 from jax.typing import DTypeLike
 
 from jaxshadow._numerics.algebra import is_floating
@@ -45,6 +46,21 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
     if values is not None and not infinite and np.isinf(values).any():
         raise ValueError(f"{name} must be finite.")
     return array if is_floating(array) else array.astype(float)
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, sparse.BCOO | sparse.BCSR) or hasattr(value, "tocoo")
+
+
+def as_bcoo(value: Any, name: str) -> sparse.BCOO:
+    """The matrix with its entries in their stored order. Known indices stay known under jit."""
+    data = as_floats(value.tocoo().data if hasattr(value, "tocoo") else value.data, name)
+    with jax.ensure_compile_time_eval():
+        if hasattr(value, "tocoo"):
+            indices = jnp.asarray(np.stack([value.tocoo().row, value.tocoo().col], 1), jnp.int32)
+        else:
+            indices = (value.to_bcoo() if isinstance(value, sparse.BCSR) else value).indices
+        return sparse.BCOO((data, indices), shape=value.shape)
 
 
 def as_scalar(
