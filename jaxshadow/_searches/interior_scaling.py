@@ -1,94 +1,128 @@
-"""A quadratic program in units where its rows, columns, solution and gradient are of order 1."""
+"""A quadratic program, dense or sparse, and units in which all of it is of order 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import count, divide, finite_or_zero, matmul, max_norm
-from jaxshadow._searches.dense.system import System
+from jaxshadow._numerics.algebra import count, divide, finite_or_zero, max_norm, power_of_two
 
 _SWEEPS = 6
 
 
+class Matrices(Protocol):
+    """The Hessian H and the rows A of a program."""
+
+    def hessian_times(self, x: Array) -> Array: ...
+
+    def rows_times(self, x: Array) -> Array: ...
+
+    def combine(self, weights: Array) -> Array:
+        """The weighted sum of the rows."""
+
+    def hessian_diagonal(self) -> Array: ...
+
+    def maxima(self) -> tuple[Array, Array, Array]:
+        """The largest magnitude in each row of A, each column of A and each column of H."""
+
+    def scaled(self, rows: Array, columns: Array, weight: Array | int) -> Self:
+        """With A as rows·A·columns, and H as weight·columns·H·columns."""
+
+    def factorize(self, primal: Array, dual: Array, failures: Array) -> Any:
+        """The factor of [[H + diag(primal), A'], [A, −diag(dual)]], where `dual` may hold inf.
+
+        After some `failures`, accuracy may be given up for safety.
+        """
+
+    def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]: ...
+
+
 class Program(NamedTuple):
-    """Minimize x'·hessian·x/2 + linear'x, with `sides(x) ≤ limits` and `equalities·x = targets`."""
+    """Minimize x'Hx/2 + linear'x, with `lower ≤ values(x) ≤ upper`.
 
-    hessian: Array
+    The rows come first, then the entries of x. A row's lower limit is -inf, or its upper one.
+    """
+
+    matrices: Any
     linear: Array
-    inequalities: Array
-    limits: Array
-    """For the inequalities, then the lower bounds, then the upper bounds; 0 where infinite."""
-    is_limited: Array
-    equalities: Array
-    targets: Array
-    gram: Array
-    """Of the equalities' columns."""
+    lower: Array
+    upper: Array
+    softness: Array | None = None
+    """If given, each row may miss its limit by this times its multiplier."""
+    regularization: Array | None = None
+    """If given, the share of the usual amount that its Newton systems get."""
 
-    def sides(self, x: Array) -> Array:
-        return jnp.concatenate([matmul(self.inequalities, x), -x, x])
+    def regularize(self, usual: float) -> Array:
+        amount = jnp.asarray(usual, self.linear.dtype)
+        return amount if self.regularization is None else self.regularization * amount
 
-    def split(self, values: Array) -> list[Array]:
-        """One number for each limit, as those of the rows, the lower and the upper bounds."""
-        rows = len(self.inequalities)
-        return jnp.split(values, [rows, rows + len(self.linear)])
+    @property
+    def rows(self) -> int:
+        return len(self.lower) - len(self.linear)
 
-    def force(self, prices: Array, multipliers: Array) -> Array:
-        """The constraints' normals, weighted: `prices` for equalities, `multipliers` for limits."""
-        rows, lower, upper = self.split(multipliers)
-        return matmul(prices, self.equalities) + matmul(rows, self.inequalities) - lower + upper
+    @property
+    def is_equality(self) -> Array:
+        return self.lower == self.upper
+
+    def values(self, x: Array) -> Array:
+        return jnp.concatenate([self.matrices.rows_times(x), x])
+
+    def limits(self, sides: Array) -> Array:
+        """For each constraint, the limit on this side; 0 for the side 0."""
+        return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0))
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower[self.rows :], self.upper[self.rows :])
 
 
-def equilibrate(hessian: Array, linear: Array, system: System) -> tuple[Program, Array, Array]:
-    """The scaled program, and the units of its variables and multipliers. The sweeps are Ruiz's."""
-    matrix, first, last = system.rows, system.equalities, len(system.rows)
+class Scales(NamedTuple):
+    """x is `units` times the scaled point. All are powers of two, so scaling rounds nothing."""
+
+    units: Array
+    rows: Array
+    """The factor on each row."""
+    weight: Array
+    """The factor on the objective."""
+
+    @property
+    def factors(self) -> Array:
+        """On each constraint."""
+        return jnp.concatenate([self.rows, 1 / self.units])
+
+    def apply(self, given: Program) -> Program:
+        matrices = given.matrices.scaled(self.rows, self.units, self.weight)
+        linear, factors = given.linear * self.units * self.weight, self.factors
+        lower, upper = given.lower * factors, given.upper * factors
+        return given._replace(matrices=matrices, linear=linear, lower=lower, upper=upper)
+
+
+def equilibrate(given: Program, start: tuple[Array, Array] | None = None) -> Scales:
+    """Ruiz's sweeps from these factors of the rows and the columns, then the sizes of x and c."""
 
     def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = scales
-        entries = jnp.abs(matrix) * jnp.outer(rows, columns)
-        curvatures = jnp.max(jnp.abs(hessian) * jnp.outer(columns, columns), axis=0)
-        widths = jnp.maximum(entries.max(axis=0, initial=0), divide(curvatures, curvatures.max()))
-        return (
-            divide(rows, jnp.sqrt(entries.max(axis=1)), rows),
-            divide(columns, jnp.sqrt(widths), columns),
-        )
+        lengths, widths, curvatures = given.matrices.scaled(rows, columns, 1).maxima()
+        widths = jnp.maximum(widths, divide(curvatures, curvatures.max()))
+        return divide(rows, jnp.sqrt(lengths), rows), divide(columns, jnp.sqrt(widths), columns)
 
-    ones = jnp.ones(len(matrix), linear.dtype), jnp.ones_like(linear)
-    rows, columns = control.fori_loop(0, _SWEEPS, sweep, ones)
-    equalities, inequalities = jnp.split(matrix * jnp.outer(rows, columns), [first])
-    targets, sides = jnp.split(rows * system.upper[:last], [first])
-    lower, upper = (
-        (system.lower[last:], system.upper[last:]) if system.has_bounds else (-jnp.inf, jnp.inf)
+    ones = jnp.ones_like(given.lower[: given.rows]), jnp.ones_like(given.linear)
+    rows, columns = control.fori_loop(0, _SWEEPS, sweep, start or ones)
+    rows, columns = (power_of_two(2**0.5 * scales) for scales in (rows, columns))
+    matrices, linear, lower, upper, *_ = Scales(columns, rows, jnp.ones_like(columns[0])).apply(
+        given
     )
-    limits, targets = (
-        jnp.concatenate([sides, -lower / columns, upper / columns]),
-        finite_or_zero(targets),
-    )
-    is_limited, limits = jnp.isfinite(limits), finite_or_zero(limits)
-    hessian, linear = hessian * jnp.outer(columns, columns), linear * columns
-    curvature = jnp.mean(jnp.max(jnp.abs(hessian), axis=0))
+    curvature = jnp.mean(matrices.maxima()[2])
 
     # The solution is at least as large as the constraints that 0 breaks. Beyond that, it is
     # likely to reach a typical limit, unless the curvature stops it first.
-    logarithms = jnp.log(jnp.where(limits == 0, 1, jnp.abs(limits)))
-    nonzero = count(limits != 0, linear.dtype)
-    typical = jnp.exp(divide(jnp.sum(logarithms), nonzero, jnp.inf))
-    reach = max_norm(jnp.where(linear == 0, 0, linear / jnp.diagonal(hessian)))
+    limits = finite_or_zero(jnp.concatenate([-lower, upper]))
+    sizes = jnp.abs(jnp.where(jnp.tile(lower == upper, 2), 0, limits))
+    logarithms = jnp.log(jnp.where(sizes == 0, 1, sizes))
+    typical = jnp.exp(divide(jnp.sum(logarithms), count(sizes > 0, sizes.dtype), jnp.inf))
+    reach = max_norm(jnp.where(linear == 0, 0, linear / matrices.hessian_diagonal()))
     likely = jnp.minimum(typical, reach)
     likely = jnp.where(likely < jnp.inf, likely, divide(max_norm(linear), curvature))
-    size = jnp.maximum(jnp.maximum(max_norm(targets), max_norm(jnp.minimum(limits, 0))), likely)
-    size = jnp.where(size > 0, size, 1)
-    steepness = jnp.maximum(max_norm(linear), size * curvature)
-    program = Program(
-        hessian=hessian * divide(size, steepness),
-        linear=divide(linear, steepness),
-        inequalities=inequalities,
-        limits=limits / size,
-        is_limited=is_limited,
-        equalities=equalities,
-        targets=targets / size,
-        gram=matmul(equalities.T, equalities),
-    )
-    factors = jnp.concatenate([rows, 1 / columns]) if system.has_bounds else rows
-    return program, size * columns, steepness * factors
+    size = power_of_two(jnp.maximum(max_norm(jnp.minimum(limits, 0)), likely))
+    steepness = power_of_two(jnp.maximum(max_norm(linear), size * curvature))
+    return Scales(size * columns, rows / size, 1 / size / steepness)

@@ -11,8 +11,8 @@ from jax import Array
 from jaxshadow._numerics import batching, control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, inner, select
 from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
-from jaxshadow._searches import interior_point
 from jaxshadow._searches.dense import face, kinks, metric, program
+from jaxshadow._searches.dense.normal_equations import by_interior_points
 from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.reduction import reduce
@@ -107,7 +107,7 @@ def _by_interior_points(
     system, (units, factors), _ = normalize(given, jnp.where(is_cautious, scales.units, 1))
     objective = objective.in_units(units)
     linear = objective.gradient(jnp.zeros_like(guess.x))
-    found, is_found = interior_point.minimize(objective.dense_hessian(), linear, system)
+    found, is_found = by_interior_points(objective.dense_hessian(), linear, system)
     x, multipliers = (
         system.clip(found.x) * units / scales.units,
         found.multipliers * factors / scales.factors,

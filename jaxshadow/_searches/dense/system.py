@@ -156,7 +156,10 @@ def normalize(given: System, units: Array | None = None) -> tuple[System, Scales
     is_invalid, is_empty, shortfall = together(maxima=[is_invalid, is_impossible, shortfalls])
     status = first_failure(
         (is_invalid, Status.NONFINITE),
-        (is_empty | _is_beyond_rounding(given, is_void, shortfall), Status.INFEASIBLE),
+        (
+            is_empty | is_beyond_rounding(given.lower, given.upper, is_void, shortfall),
+            Status.INFEASIBLE,
+        ),
     )
     is_idle = is_void | is_impossible
     lower = jnp.where(is_idle, -jnp.inf, system.lower)
@@ -165,9 +168,9 @@ def normalize(given: System, units: Array | None = None) -> tuple[System, Scales
     return system._replace(lower=lower, upper=upper, caps=caps), scales, status
 
 
-def _is_beyond_rounding(given: System, is_void: Array, shortfall: Array) -> Array:
+def is_beyond_rounding(lower: Array, upper: Array, is_void: Array, shortfall: Array) -> Array:
     """A zero row has no scale, so it may miss by what is rounding to most of the other limits."""
-    sizes = jnp.maximum(jnp.abs(finite_or_zero(given.lower)), jnp.abs(finite_or_zero(given.upper)))
+    sizes = jnp.maximum(jnp.abs(finite_or_zero(lower)), jnp.abs(finite_or_zero(upper)))
     forgives = shortfall <= tolerances.accumulated(sizes.dtype) * sizes
     votes = jnp.where(is_void | (sizes == 0), 0, jnp.where(forgives, jnp.int32(1), -1))
     return (shortfall > 0) & (together([votes])[0] <= 0)
