@@ -18,6 +18,7 @@ from jaxshadow._sets.permutahedron import Permutahedron
 from jaxshadow._sets.polytope import Polytope
 from jaxshadow._sets.product import Product
 from jaxshadow._sets.simplex import Simplex
+from jaxshadow._sets.sparse_polytope import SparsePolytope
 from jaxshadow._sets.stack import Stack
 from jaxshadow._sets.transport import Birkhoff, Transport
 from jaxshadow._solve.objectives import LeastSquares, Quadratic
@@ -59,6 +60,7 @@ __all__ = [
     "ShadowCG2",
     "ShadowWalk",
     "Simplex",
+    "SparsePolytope",
     "Stack",
     "Status",
     "Transport",

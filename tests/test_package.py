@@ -16,8 +16,9 @@ LAYERS = "_numerics _linalg _searches _sets _geometry _flow _solve _layer _modul
 PUBLIC = """
 AbstractPolytope AwayFrankWolfe Birkhoff Box CappedSimplex Constraints ConvexHull Curve DICG Flow
 FlowPolytope FrankWolfe L1Ball LeastSquares Monotone PairwiseFrankWolfe Permutahedron Polytope
-Product ProjectedGradient Quadratic Result ShadowCG ShadowCG2 ShadowWalk Simplex Stack Status
-Transport in_face_shadow project projection_curve projection_layer shadow shadow_flow solve
+Product ProjectedGradient Quadratic Result ShadowCG ShadowCG2 ShadowWalk Simplex SparsePolytope
+Stack Status Transport in_face_shadow project projection_curve projection_layer shadow shadow_flow
+solve
 """
 
 

@@ -203,6 +203,11 @@ class AbstractPolytope(Record, abc.ABC):
         """The rows and bounds, if the dense engine should take quadratic programs on them whole."""
         return None
 
+    @property
+    def _is_sparse(self) -> bool:
+        """Whether the sparse engine should take quadratic programs whole, from its `_program`."""
+        return False
+
     def _face_for_derivatives(self, face: Face, x: Array, direction: Array | None = None) -> Face:
         """A face of the projection `x`, or of a `direction` at it, whose derivatives are true.
 
@@ -283,7 +288,7 @@ class AbstractPolytope(Record, abc.ABC):
         """The set whose inequalities may be broken at this price."""
         raise TypeError(
             "penalty is a price on the inequalities of a Polytope or of Constraints, but the set "
-            f"is a {type(self).__name__}. Write it as one of those."
+            f"is a {type(self).__name__}. Write it as one of those, or as a SparsePolytope."
         )
 
     def _with_slacks(self, x: Array) -> Slackened | None:

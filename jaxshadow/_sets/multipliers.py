@@ -19,10 +19,10 @@ from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._sets.box import Box
 from jaxshadow._sets.capped_simplex import CappedSimplex
 from jaxshadow._sets.constraints import Constraints
+from jaxshadow._sets.general import GeneralPolytope
 from jaxshadow._sets.l1_ball import L1Ball
 from jaxshadow._sets.layout import Point
 from jaxshadow._sets.monotone import Monotone
-from jaxshadow._sets.polytope import Polytope
 from jaxshadow._sets.product import Product, is_part
 from jaxshadow._sets.simplex import Simplex
 from jaxshadow._sets.stack import Stack
@@ -52,18 +52,18 @@ def find(polytope: AbstractPolytope, x: Point, gradient: Point, is_on_face: bool
             ]
             lowered = cast(polytope._lower(), flat[0].dtype)
             return polytope._by_comparison(find(lowered, flat[0], flat[1], is_on_face))
-        case Polytope():
+        case GeneralPolytope():
             return name(polytope, by_constraint(polytope, x, gradient, is_on_face))
     formula = _FORMULAS.get(type(polytope), _of_any_set)
     return formula(polytope, x, gradient, is_on_face)
 
 
 def name(polytope: AbstractPolytope, multipliers: Array) -> Any:
-    """From one number for each of the dense engine's constraints."""
+    """From one number for each of an engine's constraints."""
     if isinstance(polytope, Constraints):
         return polytope._by_comparison(name(polytope._lower(), multipliers))
-    assert isinstance(polytope, Polytope)
-    equalities, inequalities = (0 if A is None else len(A) for A in (polytope.A_eq, polytope.A_ub))
+    assert isinstance(polytope, GeneralPolytope)
+    equalities, inequalities = polytope._row_counts
     first = max(equalities + inequalities, 1)
     on_bounds = multipliers[first : first + polytope.n]
     named = {
@@ -77,6 +77,8 @@ def name(polytope: AbstractPolytope, multipliers: Array) -> Any:
 
 def by_constraint(polytope: Any, x: Array, gradient: Array, is_on_face: bool) -> Array:
     """Those of a `Polytope`, on the face that the gradient presses x against."""
+    if polytope._is_sparse:
+        return polytope._multipliers(x, gradient, is_on_face)
     given = polytope._dense_constraints
     frozen, point, pull = lax.stop_gradient((given, x, -gradient))
     units = metric.balanced_units(frozen.rows)

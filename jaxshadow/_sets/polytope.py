@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import (
@@ -13,12 +12,8 @@ from jaxshadow._numerics.algebra import (
     divide,
     finite_or_zero,
     inner,
-    max_norm,
-    norm,
-    ratio_test,
 )
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
-from jaxshadow._numerics.record import static
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._searches.dense import factorization, linear, projection, quadratic
 from jaxshadow._searches.dense.objectives import QuadraticForm
@@ -26,8 +21,8 @@ from jaxshadow._searches.dense.reduction import Reduction, reduce
 from jaxshadow._searches.dense.system import Scales, System, normalize, tangent_cone
 from jaxshadow._searches.dense.working_set import WorkingSet
 from jaxshadow._sets import polytope_arguments as arguments
-from jaxshadow._sets.base import AbstractPolytope, Landing, keeps_equalities
-from jaxshadow._sets.box import Box
+from jaxshadow._sets.base import AbstractPolytope, Landing
+from jaxshadow._sets.general import GeneralPolytope
 
 
 class _Prepared(NamedTuple):
@@ -39,7 +34,7 @@ class _Prepared(NamedTuple):
     reduction: Reduction
 
 
-class Polytope(AbstractPolytope):
+class Polytope(GeneralPolytope):
     """The points of shape `(n,)` with `A_ub @ x ≤ b_ub`, `A_eq @ x = b_eq` and `lower ≤ x ≤ upper`.
 
     The names are those of `scipy.optimize.linprog`, but there are no bounds by default. The set
@@ -61,13 +56,6 @@ class Polytope(AbstractPolytope):
     [[0.5, 0.5], [0.25, 0.0]]
     """
 
-    A_ub: Array | None
-    b_ub: Array | None
-    A_eq: Array | None
-    b_eq: Array | None
-    lower: Array | None
-    upper: Array | None
-    n: int = static()
     _cache: _Prepared | None = dataclasses.field(repr=False)
 
     def __init__(
@@ -89,14 +77,6 @@ class Polytope(AbstractPolytope):
         arguments.require_dense_size(self.A_ub, self.A_eq)
         require_ordered(-jnp.inf if lower is None else lower, jnp.inf if upper is None else upper)
         self._cache = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n,)
-
-    @property
-    def has_cheap_lmo(self) -> bool:
-        return False
 
     def prepare(self) -> "Polytope":
         return self._replace(_cache=self._prepared)
@@ -156,35 +136,6 @@ class Polytope(AbstractPolytope):
         is_solved = succeeded(answer.solution.status) & all_finite(hessian) & all_finite(gradient)
         return jnp.where(is_solved, answer.x, jnp.nan)
 
-    def room(self, x: Array, d: Array, noise: Array) -> Array:
-        system, accumulated = self._unit, tolerances.accumulated(x.dtype)
-        values, rates = system.values(x), system.values(d)
-        spare = jnp.where(rates > 0, system.upper - values, values - system.lower)
-        # A direction that was computed to follow a constraint does so only to rounding.
-        position = jnp.arange(len(spare))
-        is_blurred = (spare <= accumulated * max_norm(x)) | (position < len(system.rows))
-        noise += jnp.where(is_blurred, accumulated * max_norm(d), 0)
-        stays = keeps_equalities(rates[: system.equalities], max_norm(d))
-        return jnp.where(
-            stays,
-            ratio_test(spare, jnp.where(position < system.equalities, 0, jnp.abs(rates)), noise),
-            0,
-        )
-
-    def excess(self, x: Array, forgive: float) -> Array:
-        system = self._unit
-        values = system.values(x)
-        share = forgive * (jnp.arange(len(values)) < len(system.rows)).astype(x.dtype)
-        above = values - system.upper - share * jnp.abs(finite_or_zero(system.upper))
-        below = system.lower - values - share * jnp.abs(finite_or_zero(system.lower))
-        return jnp.maximum(jnp.max(jnp.maximum(above, below)) - forgive * norm(x), 0)
-
-    def clip(self, x: Array) -> Array:
-        return self._box.clip(x)
-
-    def center(self, dtype: DTypeLike) -> Array:
-        return self._box.center(dtype).astype(dtype)
-
     def _face_for_derivatives(
         self, face: WorkingSet, x: Array, direction: Array | None = None
     ) -> WorkingSet:
@@ -203,28 +154,17 @@ class Polytope(AbstractPolytope):
         return finite_or_zero(point), face, jnp.where(succeeded(failure), status, failure)
 
     @property
-    def _dense_constraints(self) -> System:
-        dtype = result_dtype(self)
-
-        def filled(value: Any, default: float, *shape: int) -> Array:
-            return jnp.broadcast_to(jnp.asarray(default if value is None else value, dtype), shape)
-
+    def _row_counts(self) -> tuple[int, int]:
         equalities, inequalities = (0 if A is None else len(A) for A in (self.A_eq, self.A_ub))
-        b_eq = filled(self.b_eq, 0, equalities)
-        # With no row at all, one that always holds stands in.
-        A_ub, b_ub = (self.A_ub, self.b_ub) if equalities + inequalities else (None, None)
-        inequalities = max(inequalities, 1 - equalities)
-        rows = [filled(self.A_eq, 0, equalities, self.n), filled(A_ub, 0, inequalities, self.n)]
-        lower, upper = (
-            [b_eq, filled(None, -jnp.inf, inequalities)],
-            [b_eq, filled(b_ub, jnp.inf, inequalities)],
-        )
-        if self.lower is not None or self.upper is not None:
-            lower.append(filled(self.lower, -jnp.inf, self.n))
-            upper.append(filled(self.upper, jnp.inf, self.n))
-        return System(
-            jnp.concatenate(rows), jnp.concatenate(lower), jnp.concatenate(upper), equalities
-        )
+        return equalities, inequalities
+
+    @property
+    def _dense_constraints(self) -> System:
+        dtype, (equalities, inequalities) = result_dtype(self), self._row_counts
+        blocks = [A.astype(dtype) for A in (self.A_eq, self.A_ub) if A is not None]
+        rows = blocks if equalities + inequalities else [jnp.zeros((1, self.n), dtype)]
+        limits = self._limits(with_bounds=self.lower is not None or self.upper is not None)
+        return System(jnp.concatenate(rows), *limits, equalities)
 
     @property
     def _prepared(self) -> _Prepared:
@@ -248,14 +188,3 @@ class Polytope(AbstractPolytope):
             divide(1, norms, 1), (0, len(system.lower) - len(norms)), constant_values=1
         )
         return scales._replace(factors=factors).apply(system)
-
-    @property
-    def _box(self) -> Box:
-        dtype = result_dtype(self)
-        lower, upper = (
-            -jnp.inf if self.lower is None else self.lower,
-            jnp.inf if self.upper is None else self.upper,
-        )
-        return Box(
-            *(jnp.broadcast_to(jnp.asarray(bound, dtype), self.shape) for bound in (lower, upper))
-        )

@@ -1,11 +1,13 @@
 """Checking the arguments of `Polytope`, with messages that say what to change."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxshadow._numerics.inputs import as_floats, known
+from jaxshadow._linalg.sparse.matrix import Matrix, Pattern
+from jaxshadow._numerics.inputs import as_bcoo, as_floats, is_sparse, known
 
 MAX_RANK = 4_000
 """The limit on the lesser of the numbers of rows and variables, which sizes the factor."""
@@ -27,7 +29,27 @@ def require_dense_size(*matrices: Any) -> None:
         )
 
 
-def as_block(matrix: Any, sides: Any, kind: str) -> tuple[Array | None, Array | None]:
+def as_sparse(matrix: Any, name: str) -> Matrix | Array:
+    """The stored entries with their pattern; or an array, if it is not a matrix."""
+    if is_sparse(matrix) and matrix.ndim == 2:
+        matrix = as_bcoo(matrix, name)
+        if (pattern := Pattern.of(matrix)) is None:
+            raise TypeError(
+                f"The indices of {name} fix the structure of the set, so they cannot be traced. "
+                "Build the SparsePolytope outside jit and pass it in, or build the BCOO from "
+                "traced data and the `indices` of one that was made outside."
+            )
+        return Matrix(matrix.data, pattern)
+    array, values = as_floats(matrix, name), known(matrix)
+    if array.ndim != 2:
+        return array
+    whole = Matrix.of_dense(array)
+    return whole if values is None else whole.where(values.ravel() != 0)
+
+
+def as_block(
+    matrix: Any, sides: Any, kind: str, convert: Callable[[Any, str], Any] = as_floats
+) -> tuple[Any, Array | None]:
     """One matrix and its right-hand side; `kind` is "ub" or "eq"."""
     left, right, relation = f"A_{kind}", f"b_{kind}", "≤" if kind == "ub" else "="
     if matrix is None and sides is None:
@@ -37,11 +59,13 @@ def as_block(matrix: Any, sides: Any, kind: str) -> tuple[Array | None, Array | 
         raise ValueError(
             f"{given} is given without {absent}. Pass both, for {left} @ x {relation} {right}."
         )
-    A, b = as_floats(matrix, left), as_floats(sides, right, infinite=kind == "ub")
+    A, b = convert(matrix, left), as_floats(sides, right, infinite=kind == "ub")
     if A.shape == (0,) and b.size == 0:
         return None, None
-    if A.ndim != 2:
-        cure = "For several sets, use jax.vmap." if A.ndim > 2 else f"Write one row as [{left}]."
+    if len(A.shape) != 2:
+        cure = (
+            "For several sets, use jax.vmap." if len(A.shape) > 2 else f"Write one row as [{left}]."
+        )
         raise ValueError(f"{left} must have shape (rows, n), but has shape {A.shape}. {cure}")
     if b.shape not in ((), A.shape[:1]):
         if b.shape == A.shape[1:]:
@@ -62,9 +86,7 @@ def as_block(matrix: Any, sides: Any, kind: str) -> tuple[Array | None, Array | 
     return A, b
 
 
-def dimension(
-    A_ub: Array | None, A_eq: Array | None, lower: Array | None, upper: Array | None
-) -> int:
+def dimension(A_ub: Any, A_eq: Any, lower: Array | None, upper: Array | None) -> int:
     """The number of variables, on which all the arguments must agree."""
     bounds = {"lower": lower, "upper": upper}
     for name, bound in bounds.items():
@@ -74,7 +96,9 @@ def dimension(
                 "For several sets, use jax.vmap."
             )
     named = {"A_ub": A_ub, "A_eq": A_eq, **bounds}
-    shapes = {name: array.shape for name, array in named.items() if np.ndim(array) > 0}  # type: ignore[arg-type, union-attr]
+    shapes = {
+        name: array.shape for name, array in named.items() if array is not None and array.shape
+    }
     if not shapes:
         raise ValueError(
             "The number of variables is unknown. Pass A_ub or A_eq, or a bound of shape (n,)."

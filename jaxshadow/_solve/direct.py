@@ -4,16 +4,14 @@ The dense engine takes the program whole. The point, its certificate and its der
 from the engine's last face and factor, so the compiled program holds the search once.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul, max_norm, probe
+from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul, max_norm
 from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
 from jaxshadow._searches.dense import program, quadratic
 from jaxshadow._searches.dense.objectives import Objective, QuadraticForm, SumOfSquares
@@ -22,9 +20,10 @@ from jaxshadow._searches.dense.quadratic import Answer
 from jaxshadow._searches.dense.reduction import reduce
 from jaxshadow._searches.dense.system import System, normalize
 from jaxshadow._sets.base import AbstractPolytope
-from jaxshadow._solve.derivative import _keep_if, _spoil_unless
+from jaxshadow._solve import sparse_direct
 from jaxshadow._solve.distance import DistanceModel
 from jaxshadow._solve.driver import Settings
+from jaxshadow._solve.implicit import as_function_of
 from jaxshadow._solve.models import LeastSquaresModel, Model, QuadraticModel
 from jaxshadow._solve.result import Counts, Result, tally
 from jaxshadow._solve.solver import AbstractSolver
@@ -34,14 +33,15 @@ from jaxshadow._solve.solvers.shadow_cg import ShadowCG
 def applies(
     model: Model, polytope: AbstractPolytope, solver: AbstractSolver, settings: Settings
 ) -> bool:
-    """Whether a solve is one for the engine. A record of each step needs the driver."""
+    """Whether a solve is one for an engine. A record of each step needs the driver."""
     is_default = isinstance(solver, ShadowCG) and solver.accelerate
     is_watched = settings.progress or settings.history_length > 0
     has_matrix = isinstance(model, QuadraticModel | DistanceModel) or (
         isinstance(model, LeastSquaresModel) and not callable(model.matrix)
     )
     is_dense = polytope.solves_quadratics and polytope._dense_constraints is not None
-    return is_default and not is_watched and has_matrix and is_dense
+    is_sparse = has_matrix and polytope._is_sparse and sparse_direct.has_pattern(model)
+    return is_default and not is_watched and has_matrix and (is_dense or is_sparse)
 
 
 def solve_program(
@@ -76,7 +76,9 @@ def solve_program(
         )
 
     data = control.vary_like((objective, given), (answer, status))
-    z, multipliers, value = _solution(data, answer, status)
+    z, multipliers = map(finite_or_zero, (answer.solution.x, answer.solution.multipliers))
+    point = z, multipliers, answer.problem.value(z, multipliers)
+    z, multipliers, value = as_function_of(quadratic.tangents, data, answer, point, status)
     steps = jnp.minimum(steps, max_steps)
     return Result(
         x=jnp.where(has_point, z * scales.units, jnp.nan),
@@ -134,44 +136,3 @@ def _bounds_by_search(objective: Objective, given: System, x: Array) -> _Bounds:
     noise = tolerances.epsilon(x.dtype) / 4 * inner(jnp.abs(gradient), jnp.abs(x - best))
     gap = jnp.where(is_found[1], jnp.maximum(gap, noise), jnp.inf)
     return _Bounds(gap, jnp.where(is_found[0], max_norm(x - nearest), jnp.inf))
-
-
-Data = tuple[Objective, System]
-Point = tuple[Array, Array, Array]
-"""The engine's x, its multipliers, and the value."""
-
-
-@jax.custom_jvp
-def _solution(data: Data, answer: Answer, status: Array) -> Point:
-    z, multipliers = map(finite_or_zero, (answer.solution.x, answer.solution.multipliers))
-    return z, multipliers, answer.problem.value(z, multipliers)
-
-
-@functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(primals: tuple[Data, Answer, Array], tangents: Any) -> tuple[Point, Point]:
-    data, answer, status = primals
-    z, multipliers, value = _solution(*primals)
-    has_answer = ~has_status(status, Status.INFEASIBLE) & ~has_status(status, Status.NONFINITE)
-    leaves, structure = jax.tree.flatten(data)
-    moving = {
-        index: _keep_if(has_answer, tangent)
-        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def change_in(function: Any) -> Any:
-        def of_moving(changed: dict[int, Array]) -> Any:
-            merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return function(*jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
-
-    changes = quadratic.tangents(*data, change_in, lax.stop_gradient(answer), z, multipliers)
-    total = sum(
-        (inner(probe(tangent), tangent) for tangent in moving.values()), jnp.zeros_like(value)
-    )
-
-    def checked(change: Array) -> Array:
-        return jnp.where(has_answer, _spoil_unless(succeeded(status), change, total), 0)
-
-    return (z, multipliers, value), jax.tree.map(checked, changes)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import sparse
 
+from jaxshadow._linalg.sparse.matrix import Pattern
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, cast, inner, matmul, probe
 from jaxshadow._numerics.functions import Closed, call, real_result
-from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.reductions import together
 from jaxshadow._sets.layout import Layout
 from jaxshadow._solve.objectives import LeastSquares, Operator, Quadratic, apply, apply_transposed
@@ -82,11 +83,14 @@ class QuadraticModel(SecondOrderModel):
     test: Array
     test_image: Array
     """The product with `test`, a vector without structure. It shows any asymmetry."""
+    pattern: Pattern | None = static(default=None)
 
     @classmethod
-    def of(cls, matrix: Operator, linear: Array) -> "QuadraticModel":
+    def of(
+        cls, matrix: Operator, linear: Array, pattern: Pattern | None = None
+    ) -> "QuadraticModel":
         test = probe(linear)
-        return cls(matrix, linear, test, apply(lax.stop_gradient(matrix), test))
+        return cls(matrix, linear, test, apply(lax.stop_gradient(matrix), test), pattern)
 
     def value(self, x: Array) -> Array:
         return inner(x.ravel(), apply(self.matrix, x.ravel()) / 2 + self.linear)
@@ -139,6 +143,7 @@ class QuadraticModel(SecondOrderModel):
 class LeastSquaresModel(SecondOrderModel):
     matrix: Operator
     target: Array
+    pattern: Pattern | None = static(default=None)
 
     def value(self, x: Array) -> Array:
         return jnp.sum((apply(self.matrix, x.ravel()) - self.target) ** 2)
@@ -176,8 +181,8 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
     closed = Closed(operator, x.ravel()) if callable(operator) else operator
     vector = jnp.zeros_like(x.ravel()) if vector is None else vector
     if isinstance(fun, Quadratic):
-        return QuadraticModel.of(closed, vector)
-    return LeastSquaresModel(closed, vector)
+        return QuadraticModel.of(closed, vector, fun._pattern)
+    return LeastSquaresModel(closed, vector, fun._pattern)
 
 
 def _dense(operator: Operator, like: Array) -> Array:

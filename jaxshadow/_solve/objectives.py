@@ -7,9 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import sparse
 
+from jaxshadow._linalg.sparse.matrix import Pattern
 from jaxshadow._numerics.algebra import cast, inner, matmul
-from jaxshadow._numerics.inputs import as_array, as_floats, result_dtype, working_dtype
-from jaxshadow._numerics.record import Record
+from jaxshadow._numerics.inputs import (
+    as_array,
+    as_bcoo,
+    as_floats,
+    is_sparse,
+    result_dtype,
+    working_dtype,
+)
+from jaxshadow._numerics.record import Record, static
 
 Operator = Any
 """A dense matrix, a BCOO matrix, a diagonal, or a linear function of a vector."""
@@ -33,9 +41,12 @@ class Quadratic(Record):
 
     Q: Operator
     c: Array | None
+    _pattern: Pattern | None = static(repr=False)
+    """That of a sparse Q, which a sparse set needs even where the indices are traced."""
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = _as_operator(Q, "Q")
+        self._pattern = Pattern.of(self.Q)
         self.c = None if c is None else as_floats(c, "c").ravel()
         if callable(Q):
             return
@@ -87,9 +98,11 @@ class LeastSquares(Record):
 
     A: Operator
     y: Array
+    _pattern: Pattern | None = static(repr=False)
 
     def __init__(self, A: Any, y: Any) -> None:
         self.A = _as_operator(A, "A")
+        self._pattern = Pattern.of(self.A)
         self.y = as_floats(y, "y").ravel()
         if not callable(A) and (self.A.ndim != 2 or self.A.shape[0] != self.y.size):
             raise ValueError(
@@ -138,13 +151,7 @@ def _as_operator(value: Any, name: str) -> Operator:
     if callable(value):
         is_pytree = jax.tree.leaves(value) != [value]
         return value if is_pytree else jax.tree_util.Partial(value)
-    if isinstance(value, sparse.BCSR):
-        value = value.to_bcoo()
-    elif hasattr(value, "tocoo") and value.ndim == 2:
-        value = sparse.BCOO.from_scipy_sparse(value)
-    if isinstance(value, sparse.BCOO) and value.ndim == 2:
-        return sparse.BCOO((as_floats(value.data, name), value.indices), shape=value.shape)
-    return as_floats(value, name)
+    return as_bcoo(value, name) if is_sparse(value) and value.ndim == 2 else as_floats(value, name)
 
 
 def _flatten(objective: Any, x: Any) -> tuple[Any, Array]:

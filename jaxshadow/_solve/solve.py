@@ -23,7 +23,7 @@ from jaxshadow._numerics.sharding import automatic
 from jaxshadow._sets import multipliers
 from jaxshadow._sets.base import AbstractPolytope, require_polytope
 from jaxshadow._sets.layout import Layout, Point, arrange
-from jaxshadow._solve import direct, sensitivity
+from jaxshadow._solve import direct, sensitivity, sparse_direct
 from jaxshadow._solve.driver import Settings
 from jaxshadow._solve.iteration import iterate
 from jaxshadow._solve.models import Model, build_model
@@ -85,6 +85,8 @@ def solve(
             f"solver must be an instance, such as ShadowCG(), but is {kind_of(solver)}."
         )
     max_steps = as_step_limit(max_steps, is_static=history)
+    if isinstance(fun, Quadratic | LeastSquares) and not polytope._is_sparse:
+        fun = fun._replace(_pattern=None)  # A new one need not compile again.
     return call_jitted(
         _solve,
         (fun, as_arguments(args)),
@@ -146,14 +148,15 @@ def minimize(
 ) -> Result:
     """`solve`, for a model and a prepared set whose points are single arrays.
 
-    Its `multipliers` are those of the dense engine's constraints if they came free, and else None.
+    Its `multipliers` are those of an engine's constraints if they came free, and else None.
     """
 
     def run(data: tuple[Any, ...], tol: Array | None, max_steps: Any) -> Result:
         model, prepared, had_nans, guess, solver = data
         limits = settings._replace(tol=tol, max_steps=max_steps)
         if direct.applies(model, prepared, solver, limits):
-            return direct.solve_program(model, prepared, had_nans, guess, limits)
+            engine = sparse_direct if prepared._is_sparse else direct
+            return engine.solve_program(model, prepared, had_nans, guess, limits)
         if (lifted := prepared._with_slacks(guess)) is not None:
             return solve_with_slacks(model, lifted, had_nans, solver, limits)
         return iterate(model, prepared, had_nans, guess, solver, limits)

@@ -1,0 +1,74 @@
+"""From a guess to the exact face, by the primal-dual active-set method.
+
+Each round solves on a face, then lets go of every constraint that pulls, and takes up every one
+that is broken. That need not converge from afar, but from a good guess it takes a round or two.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import select
+from jaxshadow._searches.interior_point import Guess
+from jaxshadow._searches.interior_scaling import Program
+from jaxshadow._searches.sparse import certificates, face
+from jaxshadow._searches.sparse.certificates import Residuals
+
+MAX_ROUNDS = 12
+
+
+class _Search(NamedTuple):
+    sides: Array
+    best: Residuals
+    rounds: Array
+    goes_on: Array
+
+
+def finish(program: Program, guess: Guess, max_rounds: Array) -> tuple[Residuals, Array]:
+    """The best point that the rounds find, and their number."""
+    dtype, count = guess.x.dtype, program.rows
+
+    def advance(old: _Search) -> _Search:
+        held = face.factorize(program, old.sides)
+        # Where the answer is not unique, this keeps it near the guess, which is well inside.
+        x, multipliers = face.solve(
+            program, held, -program.linear, program.limits(old.sides), guess
+        )
+        found = certificates.residuals(program, Guess(x, old.sides, multipliers))
+        sides = _next_sides(program, Guess(x, old.sides, multipliers), found)
+        is_exact = certificates.is_optimal(found) & (found.error <= tolerances.accumulated(dtype))
+
+        is_better = _merit(found) <= _merit(old.best)
+        # Where the face is degenerate, rounding can keep it changing for ever.
+        is_enough = ~is_better & certificates.is_optimal(old.best) & (old.rounds > 0)
+        goes_on = ~is_exact & ~is_enough & jnp.any(sides != old.sides)
+        return _Search(sides, select(is_better, found, old.best), old.rounds + 1, goes_on)
+
+    on_bounds = jnp.where(guess.sides[count:] == 0, guess.x, program.limits(guess.sides)[count:])
+    first = certificates.residuals(program, guess._replace(x=on_bounds))
+    start = _Search(guess.sides, first, jnp.int32(0), jnp.asarray(True))
+    end = control.while_loop(lambda s: s.goes_on & (s.rounds < max_rounds), advance, start)
+    return end.best, end.rounds
+
+
+def _merit(found: Residuals) -> Array:
+    return jnp.where(found.is_resolved, found.error, found.error + 1e-3)
+
+
+def _next_sides(program: Program, point: Guess, found: Residuals) -> Array:
+    (x, sides, multipliers), count = point, program.rows
+    noise = tolerances.rounding(x.dtype)
+    values = program.values(x)
+    if program.softness is not None:
+        values = values.at[:count].add(-program.softness * multipliers[:count])
+    margins = noise * jnp.concatenate([found.scales, jnp.zeros_like(x)])
+    broken = (values > program.upper + margins).astype(jnp.int8)
+    broken -= (values < program.lower - margins).astype(jnp.int8)
+    rows = program.matrices.rows
+    reach = rows.scaled(jnp.ones_like(found.scales), 1 / found.forces).row_maxima()
+    pulls = -sides.astype(x.dtype) * multipliers * jnp.concatenate([reach, 1 / found.forces])
+    return jnp.where(
+        sides == 0, broken, jnp.where((pulls > noise) & ~program.is_equality, 0, sides)
+    )

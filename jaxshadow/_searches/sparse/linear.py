@@ -1,0 +1,45 @@
+"""Linear programs on a sparse set."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshadow._numerics import control
+from jaxshadow._numerics.algebra import probe
+from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._searches.interior_point import Guess
+from jaxshadow._searches.interior_scaling import Program
+from jaxshadow._searches.sparse import program as engine
+
+
+def minimize(program: Program, x: Array, hint: Array) -> tuple[Array, Array]:
+    """A minimizer and a status, from a point and a face that may be near. It proves no ray."""
+    answer = engine.minimize(
+        program, engine.Kind.LINEAR, Guess(x, hint, jnp.zeros_like(program.lower))
+    )
+    return answer.point.x, answer.status
+
+
+def best_vertex(program: Program) -> tuple[Array, Array]:
+    """Interior points end in the middle of the best face, so a second program picks a corner."""
+
+    def solve(state: tuple[Program, Array], _: Array) -> tuple[tuple[Program, Array], Array]:
+        program, earlier = state
+        answer = engine.minimize(program, engine.Kind.LINEAR)
+        status = first_failure((~succeeded(earlier), earlier), (True, answer.status))
+        return (_on_best_face(program, answer), status), answer.point.x
+
+    (_, status), points = control.scan(solve, (program, as_status(Status.SUCCESS)), jnp.arange(2))
+    return points[1], status
+
+
+def _on_best_face(program: Program, answer: engine.Answer) -> Program:
+    """Its costs have no ties, and grow with the distance from each limit, so they have a floor."""
+    sides, count = answer.point.sides, program.rows
+    lower, upper = (
+        jnp.where(sides == 0, limits, program.limits(sides))
+        for limits in (program.lower, program.upper)
+    )
+    inward = jnp.where(upper < jnp.inf, -1, jnp.where(lower > -jnp.inf, 1, 0)).astype(lower.dtype)
+    weights = jnp.where(lower == upper, 0, inward * jnp.abs(probe(lower)) * answer.scales.factors)
+    linear = program.matrices.combine(weights[:count]) + weights[count:]
+    return program._replace(linear=linear, lower=lower, upper=upper)
