@@ -11,11 +11,25 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.io
+import scipy.sparse as sp
 
 DATA = Path(os.environ.get("JAXSHADOW_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 VIDEO_FILE = DATA / "video" / "aeroplane_data_small.mat"
 VIDEO_OPTIMUM = 0.098418577079
 MAROS_MESZAROS = DATA / "maros_meszaros"
+SPARSE_MAROS_MESZAROS = DATA / "maros_meszaros_sparse"
+GRIDS = DATA / "grids"
+# In $/h, to the five digits of PGLib's baseline.
+GRID_COSTS = dict(
+    case5_pjm=17480,
+    case30_ieee=7472.8,
+    case118_ieee=93101,
+    case300_ieee=517850,
+    case500_goc=440550,
+    case1354_pegase=1218200,
+    case2869_pegase=2386400,
+    case10000_goc=1346100,
+)
 ROBOTS = DATA / "robots"
 STRICTLY_CONVEX_ROBOTS = "arm_ur5 flying_dual_arm_ur3 humanoid_draco3 lipmwalk whlipbal".split()  # noqa: SIM905
 
@@ -71,19 +85,27 @@ def scores(n=100, seed=7):
 
 def maros_meszaros(name):
     """One quadratic program, with keyword arguments for `Polytope` as its `constraints`."""
-    file = scipy.io.loadmat(MAROS_MESZAROS / f"{name}.mat")
+    problem = sparse_maros_meszaros(name, MAROS_MESZAROS)
+    problem.Q = problem.Q.toarray()
+    for key in ("A_ub", "A_eq"):
+        problem.constraints[key] = problem.constraints[key].toarray()
+    return problem
+
+
+def sparse_maros_meszaros(name, folder=SPARSE_MAROS_MESZAROS):
+    file = scipy.io.loadmat(folder / f"{name}.mat")
     c = file["q"].astype(float).ravel()
     low, high = (file[key].astype(float).ravel() for key in ("l", "u"))
     low, high = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high)
     # The file has low ≤ Ax ≤ high, and the last rows of A are the identity.
     rows = len(low) - len(c)
-    A = file["A"].toarray().astype(float)[:rows]
+    A = sp.csr_array(file["A"].astype(float))[:rows]
     (low, lower), (high, upper) = np.split(low, [rows]), np.split(high, [rows])
     is_equality = low == high
-    sides, limits = np.vstack([A, -A]), np.concatenate([high, -low])
+    sides, limits = sp.vstack([A, -A], format="csr"), np.concatenate([high, -low])
     is_inequality = np.isfinite(limits) & ~np.tile(is_equality, 2)
     return SimpleNamespace(
-        Q=file["P"].toarray().astype(float),
+        Q=sp.csr_array(file["P"].astype(float)),
         c=c,
         constraints={
             "A_ub": sides[is_inequality],
@@ -93,12 +115,47 @@ def maros_meszaros(name):
             "lower": lower,
             "upper": upper,
         },
-        optimum=maros_meszaros_optima()[name],
+        optimum=maros_meszaros_optima(folder)[name],
     )
 
 
-def maros_meszaros_optima():
-    return json.loads((MAROS_MESZAROS / "optima.json").read_text())
+def maros_meszaros_optima(folder=MAROS_MESZAROS):
+    return json.loads((folder / "optima.json").read_text())
+
+
+def grid(name):
+    """A DC optimal power flow, in the form of `sparse_maros_meszaros`. Its first rows are buses."""
+    from examples import dispatch
+
+    case = dispatch.read(GRIDS / f"{name}.m")
+    b_eq = np.pad(case.loads / case.base, (0, case.A_eq.shape[0] - len(case.loads)))
+    none = dict(A_ub=case.A_eq[:0], b_ub=np.zeros(0))
+    return SimpleNamespace(
+        Q=sp.diags_array(case.curvatures, format="csr"),
+        c=case.costs,
+        constraints=dict(**none, A_eq=case.A_eq, b_eq=b_eq, lower=case.lower, upper=case.upper),
+        buses=len(case.buses),
+        fixed_cost=case.fixed_cost,
+    )
+
+
+def control_horizon(steps, states=12, inputs=4, seed=0):
+    """Bring a lightly damped linear system to rest, with bounded inputs. States come first."""
+    random = np.random.default_rng(seed)
+    A, B = random.standard_normal((states, states)), random.standard_normal((states, inputs))
+    A *= 0.99 / np.abs(np.linalg.eigvals(A)).max()
+    motion = sp.eye_array(steps * states) - sp.kron(sp.eye_array(steps, k=-1), A, format="csr")
+    A_eq = sp.hstack([motion, -sp.kron(sp.eye_array(steps), B, format="csr")], format="csr")
+    b_eq = np.pad(A @ (10 * random.standard_normal(states)), (0, (steps - 1) * states))
+    limits, weights = (
+        np.repeat(pair, [steps * states, steps * inputs]) for pair in ([100, 0.2], [1, 0.1])
+    )
+    none = dict(A_ub=A_eq[:0], b_ub=np.zeros(0))
+    return SimpleNamespace(
+        Q=sp.diags_array(weights, format="csr"),
+        c=np.zeros(len(weights)),
+        constraints=dict(**none, A_eq=A_eq, b_eq=b_eq, lower=-limits, upper=limits),
+    )
 
 
 def robot(name):

@@ -7,6 +7,7 @@ import numpy as np
 import jaxshadow as js
 from benchmarks import harness
 from benchmarks.accelerator import as_on_accelerator
+from benchmarks.problems import control_horizon
 from benchmarks.suites.networks import grid, layered
 
 
@@ -32,6 +33,10 @@ def budgets():
 
 
 # For each row, a set and the points to try. A tuple is the shape of a batch of normal points.
+def horizon(steps):
+    return js.SparsePolytope(**control_horizon(steps).constraints)
+
+
 SETS = {
     "`Box`, 10,000 entries": lambda: (js.Box(-np.ones(10_000), 1), ()),
     "`Simplex(10_000)`": lambda: (js.Simplex(10_000), ()),
@@ -44,6 +49,8 @@ SETS = {
     ),
     "`Polytope`, 100 rows in 50 variables": lambda: (polytope(), ()),
     "the same, a batch of 64": lambda: (polytope(), (64,)),
+    "`SparsePolytope`, a control horizon of 100": lambda: (horizon(100), ()),
+    "the same, a horizon of 1,000": lambda: (horizon(1000), ()),
     "`Constraints`, 20 sums of an 8 × 12 matrix": lambda: (budgets(), normal(8, 12)),
     "`Monotone(80_000)`, rising to a deep last entry": lambda: (
         js.Monotone(80_000, -1e6, 1e6),
