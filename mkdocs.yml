@@ -10,6 +10,7 @@ nav:
   - Sets:
       - All sets: sets.md
       - General polytopes: polytope.md
+      - Large sparse polytopes: sparse.md
       - Formulas, multipliers and soft constraints: constraints.md
       - Flows and transport: network-sets.md
       - Orders and hulls: ordered-sets-and-hulls.md
