@@ -32,10 +32,13 @@ class Move(NamedTuple):
     line: Line
 
 
-def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, overshoot: Array) -> Move:
+def descend(
+    problem: Problem, held: WorkingSet, x: Array, at: Residuals, overshoot: Array, least_gain: Array
+) -> Move:
     """Move toward the minimum on the face, up to a limit that is in the way.
 
     The move passes that limit by the share `overshoot` of its scale, so that it enters next.
+    None is made for less than `least_gain`.
     """
     objective, system, dtype = problem.objective, problem.system, x.dtype
     negligible = tolerances.negligible(dtype)
@@ -73,6 +76,7 @@ def descend(problem: Problem, held: WorkingSet, x: Array, at: Residuals, oversho
     is_ray = descends & ~is_blocked & (objective.is_straight(direction, image) | is_concave)
     length = jnp.where(descends & (latest > -jnp.inf) | descends & ~is_flat, length, 0)
     gain = jnp.where(descends, jnp.where(is_flat, jnp.inf, slope**2 / curvature / 2), 0)
+    length = jnp.where(gain < least_gain, 0, length)
     length, line = jointly((length, Line(gain, is_open, is_ray)))
     stationarity, values = at.stationarity + length * image, at.values + length * rates
     return Move(x + length * direction, stationarity, values, line)

@@ -168,11 +168,12 @@ def _search_line(problem: Problem, at: _Pass) -> _Pass:
         progress.steps > _MOST_EXACT_STEPS
     )
     is_due &= ~progress.line.is_ray & (~progress.is_stationary | (progress.line.gain > noise))
+    # Where refinement has stopped helping, a move that gains only rounding would spoil the point.
+    least_gain = jnp.where(progress.is_stationary & (progress.idle > 1), noise, 0)
+    overshoot = 16 * at.leniency.tolerance
     x, stationarity, values, line = control.run_if(
         is_due,
-        lambda _: line_search.descend(
-            problem, at.held, at.x, residuals, 16 * at.leniency.tolerance
-        ),
+        lambda _: line_search.descend(problem, at.held, at.x, residuals, overshoot, least_gain),
         line_search.Move(at.x, residuals.stationarity, residuals.values, progress.line),
     )
     # Once there is a ray, it only remains to find a point.

@@ -89,11 +89,13 @@ def judge(problem: Problem, before: Progress, now: Outcome, max_steps: Array | N
     steps = before.steps + now.is_step.astype(jnp.int32)
     idle = jnp.where(improves, 0, before.idle + 1)
     is_late = before.was_feasible & (False if max_steps is None else steps > max_steps)
+    # A stationary point needs one more pass, for its line search.
+    is_idle = idle > _PATIENCE + is_stationary.astype(jnp.int32)
     status = first_failure(
         (is_late, Status.MAX_STEPS),
         (is_feasible & line.is_ray, Status.UNBOUNDED),
         (is_feasible & is_optimal, Status.SUCCESS),
-        ((idle > _PATIENCE) | (before.passes > 200 + 4 * len(now.x)), Status.STALLED),
+        (is_idle | (before.passes > 200 + 4 * len(now.x)), Status.STALLED),
         (True, RUNNING),
     )
     return Progress(
