@@ -29,6 +29,7 @@ MAX_STEPS = 200
 _PATIENCE = 40  # Steps without a gain: while far from a solution, and once within half the digits.
 _FINAL_PATIENCE = 5
 _MAX_FAILURES = 12
+_LEAD = 1e-3  # The regularization falls this far ahead of the complementarity, so it never lags.
 _TO_BOUNDARY = 0.995
 
 
@@ -98,6 +99,7 @@ class _Residuals(NamedTuple):
 class _Search(NamedTuple):
     point: _Variables
     residuals: _Residuals
+    regularization: Array
     failures: Array
     """Of the factorization, which each make the next one more cautious."""
     best: _Variables
@@ -106,8 +108,13 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def minimize(program: Program, max_steps: Array | int = MAX_STEPS) -> tuple[Guess, Array, Array]:
-    """For an equilibrated program: the best guess, its relative error, and the number of steps."""
+def minimize(
+    program: Program, max_steps: Array | int = MAX_STEPS, first_regularization: float = 0
+) -> tuple[Guess, Array, Array]:
+    """For an equilibrated program: the best guess, its relative error, and the number of steps.
+
+    More regularization at first steadies a factorization that needs it, and else only costs steps.
+    """
     form, dtype = _OneSided.of(program), program.linear.dtype
 
     def unfinished(search: _Search) -> Array:
@@ -118,8 +125,11 @@ def minimize(program: Program, max_steps: Array | int = MAX_STEPS) -> tuple[Gues
 
     def advance(search: _Search) -> _Search:
         failures = search.failures.astype(dtype)
-        regularization = program.regularize(tolerances.negligible(dtype))
-        regularization *= 10 ** jnp.maximum(failures - 2, 0)
+        least = program.regularize(tolerances.negligible(dtype)) * 10 ** jnp.maximum(
+            failures - 2, 0
+        )
+        regularization = _LEAD * _complementarity(form, search.point)
+        regularization = jnp.maximum(jnp.minimum(search.regularization, regularization), least)
         point = _newton_step(form, search, regularization)
         residuals = _residuals(form, point)
         error = _error(form, point, residuals)
@@ -129,6 +139,7 @@ def minimize(program: Program, max_steps: Array | int = MAX_STEPS) -> tuple[Gues
         return _Search(
             point=select(is_sound, point, search.point),
             residuals=select(is_sound, residuals, search.residuals),
+            regularization=regularization,
             failures=search.failures + (~is_sound).astype(jnp.int32),
             best=select(better, point, search.best),
             best_error=jnp.where(better, error, search.best_error),
@@ -145,6 +156,7 @@ def minimize(program: Program, max_steps: Array | int = MAX_STEPS) -> tuple[Gues
     start = _Search(
         point=first,
         residuals=_residuals(form, first),
+        regularization=jnp.asarray(first_regularization, dtype),
         failures=jnp.int32(0),
         best=first,
         best_error=jnp.asarray(jnp.inf, dtype),

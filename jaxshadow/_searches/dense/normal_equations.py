@@ -21,10 +21,12 @@ def by_interior_points(hessian: Array, linear: Array, system: System) -> tuple[G
     limits = jnp.concatenate([system.lower, -free]), jnp.concatenate([system.upper, free])
     given = Program(_Matrices(hessian, system.rows, None, system.equalities), linear, *limits)
     scales = equilibrate(given)
-    (x, sides, multipliers), error, _ = interior_point.minimize(scales.apply(given))
+    rough = tolerances.gross(linear.dtype)
+    found, error, _ = interior_point.minimize(scales.apply(given), first_regularization=rough)
+    x, sides, multipliers = found
     multipliers *= scales.factors / scales.weight
     guess = Guess(x * scales.units, sides[:count], multipliers[:count])
-    return guess, error <= tolerances.gross(linear.dtype)
+    return guess, error <= rough
 
 
 class _Matrices(Record):
