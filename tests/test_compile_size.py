@@ -6,7 +6,7 @@ import pytest
 from benchmarks.suites.first_calls import PROGRAMS
 
 # For each of the benchmark's programs in turn, under the suite's flags.
-MOST_KERNELS = [220, 630, 510, 490]
+MOST_KERNELS = [175, 585, 400, 400]
 
 
 @pytest.mark.lenient
