@@ -83,7 +83,7 @@ def test_heavy_fill_is_refused_before_its_memory_is_taken():
     polytope = js.SparsePolytope(sp.coo_array((np.ones(8 * n), places), (n, n)), 1)
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=r"would fill in to a factor of [\d,]+ entries"):
+        with pytest.raises(ValueError, match=r"would fill in to a factor of about [\d,]+ entries"):
             js.project(polytope, np.ones(n))
         assert tracemalloc.get_traced_memory()[1] < 8 * symbolic.MAX_ENTRIES
     finally:

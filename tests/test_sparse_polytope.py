@@ -149,6 +149,36 @@ def test_a_penalty_and_its_gradient(nearest):
     assert_allclose(slopes, [-1, 0, 0], atol=1e-9)
 
 
+SOLVERS = js.ShadowWalk(), js.ShadowCG2(), js.ProjectedGradient(), js.FrankWolfe()
+
+
+@pytest.mark.parametrize(
+    "solver", [*SOLVERS, js.AwayFrankWolfe(), js.PairwiseFrankWolfe()], ids=repr
+)
+def test_every_solver(solver):
+    """The nearest point to (1, 0.5, -1) in a simplex."""
+    simplex = js.SparsePolytope(A_eq=sp.csr_array(np.ones((1, 3))), b_eq=1, lower=0)
+    objective = js.Quadratic(sp.eye_array(3), [-1, -0.5, 1])
+    result = js.solve(objective, simplex, solver=solver, tol=1e-3, history=True, max_steps=2000)
+    assert result.success and 0 <= result.value + 0.5625 + 1e-12 <= 1e-3
+
+
+def test_as_a_part_of_a_trained_layer():
+    """Each row's projection onto a·x ≤ 1 sums to 4 − (2·Σa − 1)·Σa/|a|², for y = (2, 2)."""
+    polytope = js.Stack(js.SparsePolytope(sp.csr_array([[1.0, 2]]), 1), 3)
+    layer, y = js.linen.Projection(polytope, trainable="A_ub"), jnp.full((3, 2), 2.0)
+    parameters = layer.init(jax.random.key(0), y)
+    found = jax.grad(lambda parameters: layer.apply(parameters, y).sum())(parameters)
+    expected = jax.grad(lambda a: -3 * (2 * a.sum() - 1) * a.sum() / (a @ a))(jnp.array([1.0, 2]))
+    assert_allclose(found["params"]["polytope.A_ub"], expected)
+
+
+def test_an_objective_does_not_keep_a_stale_pattern():
+    leaves, structure = jax.tree.flatten(js.Quadratic(sp.eye_array(2), [1, 1]))
+    moved = structure.unflatten([leaves[0], leaves[1].at[1, 0].set(0), leaves[2]])
+    assert not js.solve(moved, js.SparsePolytope(lower=-np.ones(2), upper=1)).success
+
+
 def test_ties_end_at_a_vertex():
     n = 40
     polytope = js.SparsePolytope(A_eq=sp.csr_array(np.ones((1, n))), b_eq=3, lower=0, upper=1)

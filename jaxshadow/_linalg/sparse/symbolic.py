@@ -18,6 +18,7 @@ MAX_ENTRIES = 50_000_000
 """The limit on the numbers that a factor stores."""
 MAX_UPDATES = 25_000_000
 """The limit on the list of updates, each of which holds four indices."""
+_UPDATES_AT_ONCE = 500_000  # Listing them takes many times their own memory.
 
 Indices = np.ndarray
 
@@ -28,7 +29,7 @@ class Elimination(NamedTuple):
     entries: tuple[Indices, Indices]
     """The row and the column of each entry below the diagonal."""
     entries_by_round: np.ndarray
-    updates: tuple[Indices, Indices, Indices, Indices]
+    updates: tuple[Indices, ...]
     """The places t, a, b and d in `factor[t] -= factor[a] * factor[b] / factor[d]`."""
     updates_by_round: np.ndarray
 
@@ -72,7 +73,7 @@ def _analyze(pattern: Pattern, positives: int) -> Analysis | str:
         chosen = tiling.choose(supernodes)
         entries = chosen.entries
     if entries > MAX_ENTRIES:
-        return f"a factor of {entries:,} entries, where {MAX_ENTRIES:,} are allowed"
+        return f"a factor of about {entries:,} entries, where {MAX_ENTRIES:,} are allowed"
     if chosen.updates > MAX_UPDATES:
         return f"a factor that takes {chosen.updates:,} updates, where {MAX_UPDATES:,} are allowed"
 
@@ -153,14 +154,19 @@ def _eliminate(
     """Each pair of entries in a column updates the entry at which their rows cross."""
     starts = np.flatnonzero(np.diff(columns, prepend=-1))
     _, above = _runs(np.diff(starts, append=len(columns)))
-    left, back = _runs(above + 1)
-    right, first = left - back, len(names)
-    updates = locate(rows[left], rows[right]), first + left, first + right, names[columns[left]]
+    first, ends = len(names), np.cumsum(above + 1)
+    updates = np.empty((4, int(np.sum(above + 1))), np.int32)
+    for part in np.array_split(np.arange(len(rows)), 1 + updates.shape[1] // _UPDATES_AT_ONCE):
+        if len(part):
+            own, back = _runs(above[part] + 1)
+            left, right, stop = part[own], part[own] - back, ends[part[-1]]
+            targets, pivots = locate(rows[left], rows[right]), names[columns[left]]
+            updates[:, stop - len(own) : stop] = targets, first + left, first + right, pivots
     return Elimination(
         entries=(names[rows].astype(np.int32), names[columns].astype(np.int32)),
         entries_by_round=np.bincount(rounds),
-        updates=tuple(indices.astype(np.int32) for indices in updates),  # type: ignore[arg-type]
-        updates_by_round=np.bincount(rounds[left]),
+        updates=tuple(updates),
+        updates_by_round=np.bincount(rounds, above + 1).astype(np.int64),
     )
 
 
