@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxshadow._sets.formulas import scan_sizes
+
 # Primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
     "jit": "jaxpr",
@@ -56,6 +58,8 @@ def evaluate(program, args, counts):
 
 def apply(equation, args, counts):
     primitive, params = equation.primitive, equation.params
+    if primitive.name == "scan":
+        params = dict(params, sizes=scan_sizes(equation))
     if primitive.name in RULES:
         return RULES[primitive.name](args, counts, **params)
     if not has_control_flow(equation):
@@ -98,7 +102,8 @@ def on_while(args, counts, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts):
     return end, counts
 
 
-def on_scan(args, counts, jaxpr, length, reverse, num_consts, num_carry, **_):
+def on_scan(args, counts, jaxpr, length, reverse, sizes, **_):
+    num_consts, num_carry = sizes
     fixed, start, rows = split(args, num_consts, num_carry)
 
     def step(carried, row):

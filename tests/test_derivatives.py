@@ -260,7 +260,8 @@ def test_gradients_of_a_batch_of_solves():
 def test_a_solve_without_an_answer_adds_nothing_to_any_gradient():
     radius, A, ys, weights, max_steps = healthy_rows()
     masked = np.where(np.arange(6)[:, None] < 3, 0, weights)
-    before, expected = fit_rows(radius, A, ys, masked, max_steps)
+    # A call that is still running would see the changes to its NumPy arguments.
+    before, expected = jax.block_until_ready(fit_rows(radius, A, ys, masked, max_steps))
     radius[0], radius[1], ys[2, 0], weights[0], weights[2] = -1, np.nan, np.nan, np.nan, np.inf
     result, gradients = fit_rows(radius, A, ys, weights, max_steps)
     assert result.status[:3].tolist() == [js.Status.INFEASIBLE] + [js.Status.NONFINITE] * 2
@@ -272,9 +273,9 @@ def test_a_solve_without_an_answer_adds_nothing_to_any_gradient():
 def test_a_solve_that_did_not_converge_has_nan_gradients_unless_it_is_masked(output):
     radius, A, ys, weights, max_steps = healthy_rows()
     weights[0] = 0
-    _, expected = fit_rows(radius, A, ys, weights, max_steps)
+    _, expected = jax.block_until_ready(fit_rows(radius, A, ys, weights, max_steps))
     max_steps[0] = 0
-    result, masked = fit_rows(radius, A, ys, weights, max_steps)
+    result, masked = jax.block_until_ready(fit_rows(radius, A, ys, weights, max_steps))
     assert result.status[0] == int(js.Status.MAX_STEPS) and np.isfinite(result.x).all()
     chex.assert_trees_all_close(masked, expected, atol=1e-14)
 

@@ -162,13 +162,26 @@ def _classify(equation: Any, terms: list[Term]) -> list[Kind] | None:
 
 def _classify_scan(equation: Any, kinds: list[Kind]) -> list[Kind] | None:
     """What the point reaches of the carry may grow with each step, but only so often."""
-    first, size = equation.params["num_consts"], equation.params["num_carry"]
+    first, size = scan_sizes(equation)
     while (results := _kinds_of(equation.params["jaxpr"], kinds)) is not None:
         carry = list(map(max, kinds[first : first + size], results[:size]))
         if carry == kinds[first : first + size]:
             return [Kind.AFFINE if kind else kind for kind in carry + results[size:]]
         kinds = kinds[:first] + carry + kinds[first + size :]
     return None
+
+
+def scan_sizes(equation: Any) -> tuple[int, int]:
+    """The numbers of a scan's constants and carries, which JAX's versions record differently.
+
+    All its other arguments and results have one more axis outside the body than inside.
+    """
+    body = equation.params["jaxpr"]
+    inputs, carries = (
+        sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outer, inner, strict=True))
+        for outer, inner in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+    )
+    return inputs - carries, carries
 
 
 def _kinds_of(closed: Any, kinds: list[Kind]) -> list[Kind] | None:

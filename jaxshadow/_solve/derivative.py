@@ -19,10 +19,10 @@ from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, matmul, m
 from jaxshadow._numerics.functions import Closed, at_full_precision
 from jaxshadow._numerics.status import Status, has_status, succeeded
 from jaxshadow._sets.base import AbstractPolytope, Face
-from jaxshadow._sets.polytope import Polytope
+from jaxshadow._sets.listing import as_polytope
 from jaxshadow._solve.curvature import hessian_product
 from jaxshadow._solve.models import Model
-from jaxshadow._solve.units import choose_units, in_units
+from jaxshadow._solve.units import choose_units, in_units, is_listed
 
 Pair = tuple[Array, Array]
 Data = tuple[Model, AbstractPolytope]
@@ -145,10 +145,10 @@ def _final_face(
     point, gradient = x / units, units * sample.gradient
     size = jnp.where(max_norm(point) > 0, max_norm(point), 1)
     length = divide(1.0, jnp.maximum(norm(image) / norm(test), max_norm(gradient) / size), 1)
-    view, back = in_units(model, polytope, units), units
-    if isinstance(view, Polytope):
-        polytope, point, gradient, hint = view, point.ravel(), gradient.ravel(), None
-        back = jnp.ones_like(point)
+    back = units
+    if is_listed(model, polytope):
+        polytope, hint = as_polytope(polytope, units, units), None
+        point, gradient, back = point.ravel(), gradient.ravel(), jnp.ones_like(units.ravel())
     # One stiff direction makes λ so short that rounding would hide the other multipliers. The part
     # of the gradient that constraints hold does not move the projection, so it can be magnified.
     _, cone, status = polytope.onto_cone(back * point, -back * gradient, jnp.zeros_like(size))
