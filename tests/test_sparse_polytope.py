@@ -54,6 +54,24 @@ def test_the_least_value_in_any_units(dtype):
     assert stalls <= (0 if dtype is np.float64 else 1)
 
 
+@pytest.mark.parametrize("large", [1e9, 1e20])
+def test_large_numbers_for_no_bound(large, dtype):
+    program = programs.plant_many("none", "solvable", True, 0, 6)
+    ray = programs.plant_many("none", "unbounded", True, 0, 6)
+    results = []
+    for Q, c, constraints, _ in program, ray:
+        bounds = {key: constraints[key].clip(-large, large) for key in ("lower", "upper")}
+        results.append(
+            solve_each(*jax.tree.map(lambda a: a.astype(dtype), (Q, c, constraints | bounds)))
+        )
+    assert results[0].success.all()
+    errors = programs.value_errors(program, np.asarray(results[0].x, float))
+    assert errors.max() <= (1e-8 if dtype is np.float64 else 1e-3)
+    # Where only those bounds end a ray, they count.
+    assert set(results[1].status.tolist()) <= {Status.SUCCESS, Status.STALLED}
+    assert np.all(results[1].x.max(axis=1)[results[1].success] == dtype(large))
+
+
 @pytest.mark.parametrize("outcome", ["empty", "unbounded"])
 def test_no_false_status_in_any_units(outcome, dtype):
     statuses = [result.status for _, result in planted(outcome, dtype)]

@@ -16,7 +16,7 @@ from jaxshadow._searches.interior_scaling import Program
 from jaxshadow._searches.sparse import certificates, face
 from jaxshadow._searches.sparse.certificates import Residuals
 
-MAX_ROUNDS = 12
+_MAX_ROUNDS = 12
 
 
 class _Search(NamedTuple):
@@ -28,7 +28,7 @@ class _Search(NamedTuple):
 
 def finish(program: Program, guess: Guess, max_rounds: Array) -> tuple[Residuals, Array]:
     """The best point that the rounds find, and their number."""
-    dtype, count = guess.x.dtype, program.rows
+    count, max_rounds = program.rows, jnp.minimum(max_rounds, _MAX_ROUNDS)
 
     def advance(old: _Search) -> _Search:
         held = face.factorize(program, old.sides)
@@ -38,12 +38,10 @@ def finish(program: Program, guess: Guess, max_rounds: Array) -> tuple[Residuals
         )
         found = certificates.residuals(program, Guess(x, old.sides, multipliers))
         sides = _next_sides(program, Guess(x, old.sides, multipliers), found)
-        is_exact = certificates.is_optimal(found) & (found.error <= tolerances.accumulated(dtype))
-
-        is_better = _merit(found) <= _merit(old.best)
+        is_better = _is_better(found, old.best)
         # Where the face is degenerate, rounding can keep it changing for ever.
         is_enough = ~is_better & certificates.is_optimal(old.best) & (old.rounds > 0)
-        goes_on = ~is_exact & ~is_enough & jnp.any(sides != old.sides)
+        goes_on = ~certificates.is_exact(found) & ~is_enough & jnp.any(sides != old.sides)
         return _Search(sides, select(is_better, found, old.best), old.rounds + 1, goes_on)
 
     on_bounds = jnp.where(guess.sides[count:] == 0, guess.x, program.limits(guess.sides)[count:])
@@ -53,8 +51,9 @@ def finish(program: Program, guess: Guess, max_rounds: Array) -> tuple[Residuals
     return end.best, end.rounds
 
 
-def _merit(found: Residuals) -> Array:
-    return jnp.where(found.is_resolved, found.error, found.error + 1e-3)
+def _is_better(new: Residuals, old: Residuals) -> Array:
+    is_optimal, was_optimal = map(certificates.is_optimal, (new, old))
+    return jnp.where(is_optimal == was_optimal, new.error <= old.error, is_optimal)
 
 
 def _next_sides(program: Program, point: Guess, found: Residuals) -> Array:
@@ -66,6 +65,7 @@ def _next_sides(program: Program, point: Guess, found: Residuals) -> Array:
     margins = noise * jnp.concatenate([found.scales, jnp.zeros_like(x)])
     broken = (values > program.upper + margins).astype(jnp.int8)
     broken -= (values < program.lower - margins).astype(jnp.int8)
+    # A multiplier of the wrong sign counts if it shows in some entry of the stationarity.
     rows = program.matrices.rows
     reach = rows.scaled(jnp.ones_like(found.scales), 1 / found.forces).row_maxima()
     pulls = -sides.astype(x.dtype) * multipliers * jnp.concatenate([reach, 1 / found.forces])

@@ -74,6 +74,10 @@ def is_optimal(found: Residuals) -> Array:
     return found.is_resolved & (found.error <= tolerances.acceptable(found.error.dtype))
 
 
+def is_exact(found: Residuals) -> Array:
+    return found.is_resolved & (found.error <= tolerances.accumulated(found.error.dtype))
+
+
 def is_convex(program: Program, is_free: Array) -> Array:
     """Whether the Hessian is semidefinite in these entries. A saddle is stationary too."""
     (diagonal, couplings, _), dtype = program.matrices, program.linear.dtype

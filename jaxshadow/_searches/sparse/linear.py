@@ -33,13 +33,15 @@ def best_vertex(program: Program) -> tuple[Array, Array]:
 
 
 def _on_best_face(program: Program, answer: engine.Answer) -> Program:
-    """Its costs have no ties, and grow with the distance from each limit, so they have a floor."""
+    """Its costs have no ties, and grow with the distance from limits, so they have a floor."""
     sides, count = answer.point.sides, program.rows
     lower, upper = (
         jnp.where(sides == 0, limits, program.limits(sides))
         for limits in (program.lower, program.upper)
     )
-    inward = jnp.where(upper < jnp.inf, -1, jnp.where(lower > -jnp.inf, 1, 0)).astype(lower.dtype)
+    inward = jnp.where(
+        jnp.abs(lower) <= jnp.abs(upper), jnp.isfinite(lower).astype(lower.dtype), -1
+    )
     weights = jnp.where(lower == upper, 0, inward * jnp.abs(probe(lower)) * answer.scales.factors)
     linear = program.matrices.combine(weights[:count]) + weights[count:]
     return program._replace(linear=linear, lower=lower, upper=upper)

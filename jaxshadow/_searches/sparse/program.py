@@ -6,10 +6,12 @@ the face. Most solves end with the first.
 """
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
@@ -42,8 +44,18 @@ class _Stage(enum.IntEnum):
     """A proximal step from the last ray, which takes more of its curvature out."""
 
 
-_BOLD = 1e-4  # The share of the regularization in the second attempt, for ill-conditioned faces.
-_PROOFS = [_Stage.COLD, _Stage.FEASIBILITY]
+class _Attempt(enum.IntEnum):
+    """Each goes through all the stages."""
+
+    NEARBY = 0
+    """Without the limits that are too far away to matter."""
+    WHOLE = 1
+    """With them, if there are any."""
+    BOLD = 2
+    """Without them, in other units, and with the little regularization that a hard face needs."""
+
+
+_BOLD_SHARE = 1e-4
 _RAYS = [_Stage.RAY, *[_Stage.STRAIGHTER_RAY] * 3]
 
 
@@ -66,6 +78,7 @@ class _Search(NamedTuple):
     last: Guess
     """The result of the last stage, in its units."""
     is_feasible: Array
+    has_far_limits: Array
 
 
 @jax.jit(static_argnames="kind")
@@ -73,71 +86,40 @@ def minimize(
     given: Program, kind: Kind, guess: Guess | None = None, max_steps: Array | None = None
 ) -> Answer:
     """Solve a program whose objective is finite."""
-    has_rays = kind is Kind.GENERAL
     given, status = _screen(given)
-    dtype, limit = given.linear.dtype, jnp.iinfo(jnp.int32).max if max_steps is None else max_steps
-    # If all stages fail, they are tried again in other units, with less regularization.
-    attempt = [_Stage.WARM] * (guess is not None) + _PROOFS + _RAYS * has_rays
-    stages = jnp.asarray([int(stage) for stage in attempt + _PROOFS + _RAYS * has_rays], jnp.int32)
+    limit = jnp.int32(jnp.iinfo(jnp.int32).max) if max_steps is None else max_steps
+    stages = [_Stage.COLD, _Stage.FEASIBILITY] + _RAYS * (kind is Kind.GENERAL)
+    plan = [(_Attempt.NEARBY, _Stage.WARM)] * (guess is not None)
+    plan += itertools.product(_Attempt, stages)
 
     def is_open(search: _Search) -> Array:
         return has_status(search.answer.status, Status.STALLED) & (search.answer.steps < limit)
 
     def advance(old: _Search) -> _Search:
-        stage, answer = take(stages, old.number), old.answer
-        is_own, is_ray = stage <= int(_Stage.COLD), stage >= int(_Stage.RAY)
-        is_due = is_open(old) & (old.is_feasible | ~is_ray)
-        scales = units.choose(given, (old.number < len(attempt)) ^ (kind is Kind.PROJECTION))
-        own = scales.apply(given)
-        share = jnp.where(old.number < len(attempt), zero + 1, _BOLD)
-        program = _pose(own, stage, old.last.x, has_rays)._replace(regularization=share)
+        attempt, stage = take(jnp.asarray(np.array(plan, np.int32)), old.number)
+        is_due = is_open(old) & (old.is_feasible | (stage < int(_Stage.RAY)))
+        is_due &= old.has_far_limits | (attempt != int(_Attempt.WHOLE))
+        budget = jnp.where(is_due, limit - old.answer.steps, 0)
+        new = _run_stage(given, kind, guess, old, attempt, stage, budget)
+        is_better = succeeded(new.answer.status) | (new.error < old.error) | (old.number == 0)
+        answer, error = select(is_due & is_better, (new.answer, new.error), (old.answer, old.error))
+        status = jnp.where(is_due, new.answer.status, old.answer.status)
+        return new._replace(
+            answer=answer._replace(steps=new.answer.steps, status=status),
+            error=error,
+            is_feasible=old.is_feasible | (is_due & new.is_feasible),
+            has_far_limits=old.has_far_limits | new.has_far_limits,
+        )
 
-        is_warm = (stage == int(_Stage.WARM)) | (stage == int(_Stage.STRAIGHTER_RAY))
-        budget = jnp.where(is_due, limit - answer.steps, 0)
-        steps = jnp.where(is_warm, 0, jnp.minimum(budget, interior_point.MAX_STEPS))
-        start, _, steps = interior_point.minimize(program, steps)
-        start = select(is_warm, old.last, start)
-        if guess is not None:
-            start = select(stage == int(_Stage.WARM), _scaled(own, scales, guess), start)
-        rounds = jnp.minimum(budget - steps, active_set.MAX_ROUNDS)
-        found, rounds = active_set.finish(program, start, rounds)
-
-        x, sides, multipliers = found.point
-        tests_set = stage == int(_Stage.FEASIBILITY)
-        is_solved = is_own & certificates.is_optimal(found)
-        is_inside = tests_set & certificates.is_inside(own, found)
-        status = first_failure(
-            (is_solved, Status.SUCCESS),
-            (tests_set & certificates.proves_empty(own, found), Status.INFEASIBLE),
-            (is_ray & (has_rays and certificates.proves_unbounded(own, x)), Status.UNBOUNDED),
-            (True, Status.STALLED),
-        )
-        point = Guess(x * scales.units, sides, multipliers * scales.factors / scales.weight)
-        residual = max_norm(found.stationarity / scales.units) / scales.weight
-        new = Answer(
-            point, scales, share, found.gap / scales.weight, residual, answer.steps, status
-        )
-        # A point of the set is worth more than one that is far from it.
-        error = jnp.where(
-            is_own, found.error, jnp.where(is_inside, zero + tolerances.gross(dtype), jnp.inf)
-        )
-        is_better = is_due & (is_solved | (error < old.error) | (old.number == 0))
-        answer = select(is_better, new, answer)._replace(
-            steps=answer.steps + steps + rounds, status=jnp.where(is_due, status, answer.status)
-        )
-        error = jnp.where(is_better, error, old.error)
-        is_feasible = old.is_feasible | (is_due & is_inside)
-        return _Search(old.number + 1, answer, error, found.point, is_feasible)
-
-    zero, none = jnp.zeros((), dtype), jnp.zeros_like(given.lower)
+    zero, none = jnp.zeros((), given.linear.dtype), jnp.zeros_like(given.lower)
     origin = Guess(given.clip(jnp.zeros_like(given.linear)), none.astype(jnp.int8), none)
     ones = Scales(jnp.ones_like(given.linear), none[: given.rows] + 1, zero + 1)
     status = jnp.where(succeeded(status), as_status(Status.STALLED), status)
-    first = Answer(origin, ones, zero + 1, zero, zero, jnp.int32(0), status)
+    first, no = Answer(origin, ones, zero + 1, zero, zero, jnp.int32(0), status), jnp.asarray(False)
     end = control.while_loop(
-        lambda search: control.in_any_row(is_open(search)) & (search.number < len(stages)),
+        lambda search: control.in_any_row(is_open(search)) & (search.number < len(plan)),
         advance,
-        _Search(jnp.int32(0), first, zero + jnp.inf, origin, jnp.asarray(False)),
+        _Search(jnp.int32(0), first, zero + jnp.inf, origin, no, no),
     ).answer
     if kind is Kind.GENERAL:
         is_free = (end.point.multipliers == 0) & ~given.is_equality
@@ -151,6 +133,62 @@ def minimize(
     )
 
 
+def _run_stage(
+    given: Program,
+    kind: Kind,
+    guess: Guess | None,
+    old: _Search,
+    attempt: Array,
+    stage: Array,
+    budget: Array,
+) -> _Search:
+    """What one stage finds on its own, in at most `budget` factorizations."""
+    has_rays, one = kind is Kind.GENERAL, jnp.ones_like(old.error)
+    is_bold, is_whole = attempt == int(_Attempt.BOLD), attempt == int(_Attempt.WHOLE)
+    scales, is_far = units.choose_nearby(given, is_bold == (kind is Kind.PROJECTION), ~is_whole)
+    own, share = scales.apply(given), jnp.where(is_bold, _BOLD_SHARE, one)
+    program = _pose(units.without(own, is_far), stage, old.last.x, has_rays)
+    program = program._replace(regularization=share)
+
+    is_hinted = stage == int(_Stage.WARM)
+    is_warm = is_hinted | (stage == int(_Stage.STRAIGHTER_RAY))
+    steps = jnp.where(is_warm, 0, jnp.minimum(budget, interior_point.MAX_STEPS))
+    start, _, steps = interior_point.minimize(program, steps)
+    start = select(is_warm, old.last, start)
+    if guess is not None:
+        start = select(is_hinted, _scaled(program, scales, guess), start)
+    found, rounds = active_set.finish(program, start, budget - steps)
+
+    x, sides, multipliers = found.point
+    values = own.values(x)
+    is_near = ~jnp.any(is_far & jnp.stack([values < own.lower, values > own.upper]))
+    is_own, tests_set = is_near & (stage <= int(_Stage.COLD)), stage == int(_Stage.FEASIBILITY)
+    # A hint must not cost accuracy.
+    is_solved = jnp.where(is_hinted, certificates.is_exact(found), certificates.is_optimal(found))
+    is_inside = tests_set & is_near & certificates.is_inside(own, found)
+    is_ray = has_rays and (stage >= int(_Stage.RAY)) & certificates.proves_unbounded(own, x)
+    status = first_failure(
+        (is_own & is_solved, Status.SUCCESS),
+        (tests_set & certificates.proves_empty(own, found), Status.INFEASIBLE),
+        (is_ray, Status.UNBOUNDED),
+        (True, Status.STALLED),
+    )
+    x = given.clip(x * scales.units)
+    answer = Answer(
+        point=Guess(x, sides, multipliers * scales.factors / scales.weight),
+        scales=scales,
+        regularization=share,
+        gap=found.gap / scales.weight,
+        residual=max_norm(found.stationarity / scales.units) / scales.weight,
+        steps=old.answer.steps + steps + rounds,
+        status=status,
+    )
+    # A point of the set is worth more than one that is far from it.
+    error = jnp.where(is_inside, tolerances.gross(x.dtype) * one, jnp.inf)
+    error = jnp.where(is_own, found.error, error)
+    return _Search(old.number + 1, answer, error, found.point, is_inside, jnp.any(is_far))
+
+
 def _pose(program: Program, stage: Array, ray: Array, has_rays: bool) -> Program:
     """The program of a stage, from the caller's."""
     matrices, linear, lower, upper, *_ = program
@@ -159,9 +197,8 @@ def _pose(program: Program, stage: Array, ray: Array, has_rays: bool) -> Program
     linear = weight * linear
     if has_rays:
         is_ray, is_first = stage >= int(_Stage.RAY), stage == int(_Stage.RAY)
-        price = weight / jnp.where(
-            is_first, tolerances.gross(dtype), ridge + tolerances.half_precision(dtype)
-        )
+        price = weight / tolerances.gross(dtype)
+        price = jnp.where(is_first, price, 1 / tolerances.half_precision(dtype))
         weight, ridge = jnp.where(is_ray, price, weight), is_ray.astype(dtype)
         linear = jnp.where(is_ray & ~is_first, -divide(ray, max_norm(ray)), linear)
         lower, upper = (jnp.where(is_ray & jnp.isfinite(side), 0, side) for side in (lower, upper))

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import count, divide, finite_or_zero, select
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import count, divide, finite_or_zero, max_norm, select
 from jaxshadow._searches.interior_scaling import Program, Scales, equilibrate
 
 _SWEEPS = 12
@@ -14,11 +14,39 @@ _SAY = (
 
 
 def choose(given: Program, is_balanced: Array | bool) -> Scales:
+    return equilibrate(given, _start(given, is_balanced))
+
+
+def choose_nearby(given: Program, is_balanced: Array, drops: Array) -> tuple[Scales, Array]:
+    """Also, for each lower and upper limit, whether it is left out as too far to matter.
+
+    People write 1e9 or 1e20 for no limit, and interior points would start halfway there.
+    """
+    rows, columns = start = _start(given, is_balanced)
+    distances = jnp.stack([-given.lower, given.upper]) * jnp.concatenate([rows, 1 / columns])[None]
+    logarithms = jnp.log(jnp.where(distances > 0, distances, 1))
+
+    def mean(counts: Array) -> Array:
+        return divide(jnp.sum(logarithms, where=counts), count(counts, rows.dtype), jnp.inf)
+
+    is_limited = (distances > 0) & (distances < jnp.inf)
+    typical = jnp.exp(mean(is_limited & (logarithms <= mean(is_limited) + 1)))
+    curvatures = given.matrices.diagonal * columns
+    reach = max_norm(jnp.where(given.linear == 0, 0, given.linear / curvatures))
+    size = jnp.maximum(-jnp.min(distances), jnp.where(reach < jnp.inf, reach, typical))
+    is_far = drops & is_limited & (tolerances.gross(rows.dtype) * distances > size)
+    return equilibrate(without(given, is_far), start), is_far
+
+
+def without(program: Program, is_far: Array) -> Program:
+    lower = jnp.where(is_far[0], -jnp.inf, program.lower)
+    return program._replace(lower=lower, upper=jnp.where(is_far[1], jnp.inf, program.upper))
+
+
+def _start(given: Program, is_balanced: Array | bool) -> tuple[Array, Array]:
     """Ruiz's scaling depends on its start: balanced units, or else those of the Hessian."""
     start = _by_curvature(given)
-    if is_balanced is not False:
-        start = select(is_balanced, _balance(given), start)
-    return equilibrate(given, start)
+    return start if is_balanced is False else select(is_balanced, _balance(given), start)
 
 
 def _by_curvature(given: Program) -> tuple[Array, Array]:
