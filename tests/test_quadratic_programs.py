@@ -63,8 +63,11 @@ def test_a_definite_program_takes_one_step_and_none_from_its_answer():
     assert_array_equal(cold.steps, 1)
     assert_array_equal(warm.steps, 0)
     assert warm.success.all() and np.median(warm.counts.projections) == 1
+    # The variables' units span eight decades, so each entry is judged in its own.
+    weights = np.sqrt(np.einsum("bii->bi", program.Q))
+    weights /= np.abs(weights * program.x).max(axis=1, keepdims=True)
     for result in (cold, warm):
-        assert_allclose(result.x, program.x, rtol=1e-9, atol=1e-13)
+        assert_allclose(weights * result.x, weights * program.x, rtol=0, atol=1e-13)
 
 
 def with_daqp(Q, c, G, h):

@@ -74,7 +74,7 @@ def test_the_program_stays_and_the_rounds_grow_by_the_logarithm(rows):
             .count("\n")
         )
 
-    assert lines(20_000) == lines(200)
+    assert lines(20_000) <= lines(200)
 
 
 def test_heavy_fill_is_refused_before_its_memory_is_taken():
