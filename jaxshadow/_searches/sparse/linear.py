@@ -1,11 +1,13 @@
 """Linear programs on a sparse set."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import probe
-from jaxshadow._numerics.status import Status, as_status, first_failure, succeeded
+from jaxshadow._numerics.status import succeeded
 from jaxshadow._searches.interior_point import Guess
 from jaxshadow._searches.interior_scaling import Program
 from jaxshadow._searches.sparse import program as engine
@@ -20,16 +22,21 @@ def minimize(program: Program, x: Array, hint: Array) -> tuple[Array, Array]:
 
 
 def best_vertex(program: Program) -> tuple[Array, Array]:
-    """Interior points end in the middle of the best face, so a second program picks a corner."""
+    """Interior points end in the middle of the best face, so a second program picks a corner.
 
-    def solve(state: tuple[Program, Array], _: Array) -> tuple[tuple[Program, Array], Array]:
-        program, earlier = state
-        answer = engine.minimize(program, engine.Kind.LINEAR)
-        status = first_failure((~succeeded(earlier), earlier), (True, answer.status))
-        return (_on_best_face(program, answer), status), answer.point.x
+    That starts from the first answer, which is usually a corner already. If it stalls, the first
+    answer stands.
+    """
 
-    (_, status), points = control.scan(solve, (program, as_status(Status.SUCCESS)), jnp.arange(2))
-    return points[1], status
+    def solve(state: tuple[Program, Guess], _: Array) -> tuple[tuple[Program, Guess], Any]:
+        answer = engine.minimize(state[0], engine.Kind.LINEAR, state[1])
+        guess = answer.point._replace(multipliers=none)
+        return (_on_best_face(state[0], answer), guess), (answer.point.x, answer.status)
+
+    none = jnp.zeros_like(program.lower)
+    no_guess = Guess(jnp.full_like(program.linear, jnp.nan), none.astype(jnp.int8), none)
+    _, (points, statuses) = control.scan(solve, (program, no_guess), jnp.arange(2))
+    return jnp.where(succeeded(statuses[1]), points[1], points[0]), statuses[0]
 
 
 def _on_best_face(program: Program, answer: engine.Answer) -> Program:

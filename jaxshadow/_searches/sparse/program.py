@@ -85,7 +85,7 @@ class _Search(NamedTuple):
 def minimize(
     given: Program, kind: Kind, guess: Guess | None = None, max_steps: Array | None = None
 ) -> Answer:
-    """Solve a program whose objective is finite."""
+    """Solve a program whose objective is finite. A guess that is not finite is passed over."""
     given, status = _screen(given)
     limit = jnp.int32(jnp.iinfo(jnp.int32).max) if max_steps is None else max_steps
     stages = [_Stage.COLD, _Stage.FEASIBILITY] + _RAYS * (kind is Kind.GENERAL)
@@ -99,9 +99,11 @@ def minimize(
         attempt, stage = take(jnp.asarray(np.array(plan, np.int32)), old.number)
         is_due = is_open(old) & (old.is_feasible | (stage < int(_Stage.RAY)))
         is_due &= old.has_far_limits | (attempt != int(_Attempt.WHOLE))
+        if guess is not None:
+            is_due &= all_finite(guess.x) | (stage != int(_Stage.WARM))
         budget = jnp.where(is_due, limit - old.answer.steps, 0)
         new = _run_stage(given, kind, guess, old, attempt, stage, budget)
-        is_better = succeeded(new.answer.status) | (new.error < old.error) | (old.number == 0)
+        is_better = succeeded(new.answer.status) | (new.error < old.error) | (old.answer.steps == 0)
         answer, error = select(is_due & is_better, (new.answer, new.error), (old.answer, old.error))
         status = jnp.where(is_due, new.answer.status, old.answer.status)
         return new._replace(
