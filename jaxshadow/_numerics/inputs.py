@@ -54,10 +54,12 @@ def is_sparse(value: Any) -> bool:
 
 def as_bcoo(value: Any, name: str) -> sparse.BCOO:
     """The matrix with its entries in their stored order. Known indices stay known under jit."""
-    data = as_floats(value.tocoo().data if hasattr(value, "tocoo") else value.data, name)
+    is_scipy = hasattr(value, "tocoo")
+    value = value.tocoo() if is_scipy else value
+    data = as_floats(value.data, name)
     with jax.ensure_compile_time_eval():
-        if hasattr(value, "tocoo"):
-            indices = jnp.asarray(np.stack([value.tocoo().row, value.tocoo().col], 1), jnp.int32)
+        if is_scipy:
+            indices = jnp.asarray(np.stack([value.row, value.col], 1), jnp.int32)
         else:
             indices = (value.to_bcoo() if isinstance(value, sparse.BCSR) else value).indices
         return sparse.BCOO((data, indices), shape=value.shape)

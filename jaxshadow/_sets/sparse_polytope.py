@@ -48,12 +48,11 @@ class SparsePolytope(GeneralPolytope):
 
     The factor may hold up to 50 million entries. Past that, the first search raises `ValueError`.
 
-    Examples:
-        >>> import scipy.sparse
-        >>> steps = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(2, 3))
-        >>> rising = js.SparsePolytope(A_ub=steps, b_ub=0, upper=2.5)
-        >>> js.project(rising, [2.0, 1.0, 3.0]).round(4).tolist()
-        [1.5, 1.5, 2.5]
+    >>> import scipy.sparse
+    >>> steps = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(2, 3))
+    >>> rising = js.SparsePolytope(A_ub=steps, b_ub=0, upper=2.5)
+    >>> js.project(rising, [2.0, 1.0, 3.0]).round(4).tolist()
+    [1.5, 1.5, 2.5]
     """
 
     ub_pattern: Pattern | None = static()

@@ -44,6 +44,4 @@ def tangents(
 
 
 def _finite(program: Program) -> Program:
-    rows = program.matrices.rows
-    matrices = program.matrices._replace(rows=rows.with_entries(finite_or_zero(rows.entries)))
-    return program._replace(matrices=matrices)
+    return program._replace(matrices=program.matrices.with_finite_rows())

@@ -9,6 +9,7 @@ from jax import Array
 from jaxshadow._linalg.sparse import ldl, symbolic
 from jaxshadow._linalg.sparse.matrix import Matrix, Pattern, assemble
 from jaxshadow._numerics import tolerances
+from jaxshadow._numerics.algebra import finite_or_zero
 
 
 class Matrices(NamedTuple):
@@ -50,6 +51,9 @@ class Matrices(NamedTuple):
             self.couplings.scaled(columns, weight * columns),
             self.rows.scaled(rows, columns),
         )
+
+    def with_finite_rows(self) -> "Matrices":
+        return self._replace(rows=self.rows.with_entries(finite_or_zero(self.rows.entries)))
 
     def __abs__(self) -> "Matrices":
         return Matrices(jnp.abs(self.diagonal), abs(self.couplings), abs(self.rows))

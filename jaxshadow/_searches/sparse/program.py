@@ -234,6 +234,6 @@ def _screen(given: Program) -> tuple[Program, Array]:
         ),
     )
     is_idle = is_void | is_impossible
-    matrices = given.matrices._replace(rows=rows.with_entries(finite_or_zero(rows.entries)))
+    matrices = given.matrices.with_finite_rows()
     lower, upper = jnp.where(is_idle, -jnp.inf, lower), jnp.where(is_idle, jnp.inf, upper)
     return Program(matrices, given.linear, lower, upper), status

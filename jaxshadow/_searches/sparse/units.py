@@ -8,9 +8,8 @@ from jaxshadow._numerics.algebra import count, divide, finite_or_zero, max_norm,
 from jaxshadow._searches.interior_scaling import Program, Scales, equilibrate
 
 _SWEEPS = 12
-_SAY = (
-    0.05  # That of a limit, a cost or a curvature, beside a row's entry. They hold more outliers.
-)
+# The weight of a limit, a cost or a curvature, beside a row's entry. They hold more outliers.
+_SAY = 0.05
 
 
 def choose(given: Program, is_balanced: Array | bool) -> Scales:
