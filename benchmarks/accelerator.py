@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxshadow._numerics.sequential import Routine
 from jaxshadow._sets.formulas import scan_sizes
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -134,7 +135,12 @@ def on_linear_solve(args, counts, const_lengths, jaxprs):
     return evaluate(jaxprs.solve, for_solve + sides, counts)
 
 
+def on_sequential(args, counts, **params):
+    return evaluate(jax.make_jaxpr(Routine(**params).together)(*args), args, counts)
+
+
 RULES = {
+    "sequential": on_sequential,
     "while": on_while,
     "scan": on_scan,
     "cond": on_cond,

@@ -1,0 +1,204 @@
+"""Searches that a CPU runs as a C program would: in a few kernels, one row of a batch at a time.
+
+Accelerators, sharded arrays and exported programs get the plain function, under plain `vmap`. The
+choice is made when the program is lowered, so only one of the two is ever batched. That takes a
+primitive, which holds the traced function and notes each `vmap` around it.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, Var, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxshadow._numerics import jaxprs, kernels
+from jaxshadow._numerics.algebra import full_precision
+
+Result = TypeVar("Result")
+Flat = Callable[..., Sequence[Array]]
+
+
+def sequential(function: Callable[..., Result], *static: str) -> Callable[..., Result]:
+    """`jax.jit(function)`, with these keywords static. What a batch shares is still done once.
+
+    It is for outermost calls: an inner one would only split the kernels around it.
+    """
+    jitted = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Result:
+        traced = {name: value for name, value in keywords.items() if name not in static}
+        leaves = jax.tree.leaves((arguments, traced))
+        if not kernels.IS_KNOWN_VERSION or _is_on_mesh(leaves):
+            return cast(Result, jitted(*arguments, **keywords))
+        return cast(Result, _bind(lambda: jitted.trace(*arguments, **keywords), leaves, None))
+
+    return call
+
+
+def sequential_or(
+    function: Callable[..., Result], parallel: Callable[..., Result], *arguments: Any
+) -> Result:
+    """`sequential(function)(*arguments)`, with another algorithm for where that is plain.
+
+    Neither may close over a traced value.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if not kernels.IS_KNOWN_VERSION or _is_on_mesh(leaves):
+        return parallel(*arguments)
+
+    def on_leaves(*leaves: Array) -> Sequence[Array]:
+        return jax.tree.leaves(parallel(*jax.tree.unflatten(structure, leaves)))
+
+    return cast(Result, _bind(lambda: jax.jit(function).trace(*arguments), leaves, on_leaves))
+
+
+class Routine(NamedTuple):
+    """The primitive's parameters."""
+
+    program: ClosedJaxpr
+    parallel: Flat | None = None
+    levels: tuple[tuple[bool, ...], ...] = ()
+    """For each `vmap`, from the outermost, which arguments have its axis. All results do."""
+
+    def together(self, *arguments: Array) -> Sequence[Array]:
+        function = self.parallel or jaxpr_as_fun(self.program)
+        for flags in reversed(self.levels):
+            function = jax.vmap(function, tuple(0 if flag else None for flag in flags))
+        return function(*arguments)
+
+    def in_turn(self, *arguments: Array) -> Sequence[Array]:
+        if not self.levels:
+            return cast(Sequence[Array], jaxpr_as_fun(self.program)(*arguments))
+        flags, inner = self.levels[0], self._replace(levels=self.levels[1:])
+
+        def on_row(row: list[Array]) -> Sequence[Array]:
+            own, pairs = iter(row), zip(arguments, flags, strict=True)
+            return inner.in_turn(*(next(own) if flag else shared for shared, flag in pairs))
+
+        return cast(Sequence[Array], lax.map(on_row, list(itertools.compress(arguments, flags))))
+
+    def bind(self, *arguments: Array) -> Sequence[Array]:
+        return cast(Sequence[Array], _primitive.bind(*arguments, **self._asdict()))
+
+
+def _is_on_mesh(arrays: Sequence[Any]) -> bool:
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)
+    return any(not mesh.empty for mesh in meshes)
+
+
+def _bind(trace: Callable[[], Any], leaves: Sequence[Array], parallel: Flat | None) -> Any:
+    # Batching rules run under other settings than their callers, and would miss each cached trace.
+    with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        traced = trace()
+    results = Routine(traced.jaxpr, parallel).bind(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+
+def _kinds(*kinds: Any, **params: Any) -> list[Any]:
+    program, _, levels = Routine(**params)
+    sizes = []
+    for depth, flags in enumerate(levels):
+        index = flags.index(True)
+        sizes.append(kinds[index].shape[sum(outer[index] for outer in levels[:depth])])
+    return [
+        jax.core.ShapedArray((*sizes, *kind.shape), kind.dtype, kind.weak_type)
+        for kind in program.out_avals
+    ]
+
+
+def _on_batch(arguments: Any, axes: Any, **params: Any) -> tuple[Sequence[Array], Sequence[Any]]:
+    routine, flags = Routine(**params), tuple(axis is not None for axis in axes)
+    pairs = zip(arguments, axes, strict=True)
+    arguments = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
+    batched = routine._replace(levels=(flags, *routine.levels))
+    if _is_on_mesh(arguments):
+        results = batched.together(*arguments)
+    elif routine.levels or routine.parallel:
+        results = batched.bind(*arguments)
+    else:
+        return _sharing_work(routine.program, arguments, flags)
+    return results, [0] * len(results)
+
+
+def _sharing_work(
+    program: ClosedJaxpr, arguments: Sequence[Array], flags: Sequence[bool]
+) -> tuple[Sequence[Array], Sequence[Any]]:
+    """One routine for what all rows share, and one for the rest."""
+    jaxpr, values = program.jaxpr, jaxprs.Values(program, arguments)
+    differing = jaxprs.dependents(jaxpr, itertools.compress(jaxpr.invars, flags))
+    # Constants are made where they are used, so that the compiler sees them.
+    shared = jaxprs.dependents(jaxpr, jaxpr.invars) - differing
+    outputs = jaxprs.variables(jaxpr.outvars)
+    own = [equation for equation in jaxpr.eqns if shared.isdisjoint(equation.outvars)]
+    by_row = jaxprs.excerpt(program, own, filter(differing.__contains__, outputs))
+    common = [equation for equation in jaxpr.eqns if differing.isdisjoint(equation.outvars)]
+    once = jaxprs.excerpt(program, common, [*by_row.inputs, *outputs])
+
+    level = tuple(variable in differing for variable in by_row.inputs)
+    values.run(once, Routine(once.program).bind)
+    values.run(by_row, Routine(by_row.program, levels=(level,)).bind)
+    axes = [0 if isinstance(atom, Var) and atom in differing else None for atom in jaxpr.outvars]
+    return values.read(jaxpr.outvars), axes
+
+
+def _without_unused(is_used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """The compiler cannot see which of a kernel's results nothing reads, such as a factor."""
+    equation = next(other for other in others if isinstance(other, JaxprEqn))
+    program, parallel, levels = Routine(**equation.params)
+    if not any(is_used):
+        return [False] * len(equation.invars), None
+    jaxpr, _ = partial_eval.dce_jaxpr(program.jaxpr, is_used, instantiate=True)
+    fewer = parallel and (lambda *leaves: list(itertools.compress(parallel(*leaves), is_used)))
+    routine = Routine(ClosedJaxpr(jaxpr, program.consts), fewer, levels)
+    results = list(itertools.compress(equation.outvars, is_used))
+    smaller = equation.replace(outvars=results, params=routine._asdict())
+    return [True] * len(equation.invars), smaller
+
+
+def _together(*arguments: Array, **params: Any) -> Sequence[Array]:
+    return Routine(**params).together(*arguments)
+
+
+def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+    tangents = map(ad.instantiate_zeros, tangents)
+    return jax.jvp(Routine(**params).together, tuple(primals), tuple(tangents))
+
+
+def _on_cpu(*arguments: Array, **params: Any) -> Sequence[Array]:
+    routine = Routine(**params)
+    program = jax.make_jaxpr(routine.in_turn)(*arguments) if routine.levels else routine.program
+    return kernels.evaluate(program, *arguments)
+
+
+def _lower(function: Flat, context: Any, *operands: Any, **params: Any) -> Any:
+    # The caller may have enabled float64 around this call alone.
+    is_wide = any(kind.dtype == jnp.float64 for kind in context.avals_in)
+    with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands, **params)
+
+
+def _lower_on_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    module = context.module_context
+    is_alone = getattr(module.axis_context, "num_devices", None) == 1
+    is_local = is_alone and not module.lowering_parameters.for_export
+    function = _on_cpu if is_local and kernels.has_default_libraries() else _together
+    return _lower(function, context, *operands, **params)
+
+
+_primitive = Primitive("sequential")
+if kernels.IS_KNOWN_VERSION:
+    _primitive.multiple_results = True
+    _primitive.def_impl(_together)
+    _primitive.def_abstract_eval(_kinds)
+    ad.primitive_jvps[_primitive] = _jvp
+    batching.primitive_batchers[_primitive] = _on_batch
+    partial_eval.dce_rules[_primitive] = _without_unused
+    mlir.register_lowering(_primitive, functools.partial(_lower, _together))
+    mlir.register_lowering(_primitive, _lower_on_cpu, platform="cpu")
