@@ -19,7 +19,7 @@ def test_a_factor_from_several_blocks_spans_the_rows_and_is_orthonormal(has_boun
     system, build = System(rows, -limits, limits, 0), jax.jit(factorize)
     is_free = np.arange(n) >= 5 * has_bounds
     for wanted, rank in [(3, 3), (60, 60), (120, 100), (count, min(130, is_free.sum()))]:
-        sides = np.r_[np.arange(count) < wanted, ~is_free][: len(limits)].astype(np.int8)
+        sides = np.r_[np.arange(count) < wanted, ~is_free][: len(limits)].astype(np.int32)
         held = jax.device_get(build(system, sides))
         is_used, (inverse, basis) = held.members >= 0, np.split(held.factor, [held.slots], axis=1)
         assert is_used.sum() == held.sides[:count].sum() == rank

@@ -57,6 +57,18 @@ def test_no_false_status_in_any_units(outcome, dtype):
     assert np.all(is_proved | np.equal(statuses, Status.STALLED)) and is_proved.mean() >= 0.98
 
 
+def test_a_large_batch_that_shares_its_matrices():
+    rng, count = np.random.default_rng(0), 128
+    Q, A = programs.hessian("definite", rng), rng.standard_normal((8, programs.N))
+    xs, is_active = rng.standard_normal((count, programs.N)), rng.random((count, 8)) < 0.5
+    cs, bs = -xs @ Q - (is_active * rng.random((count, 8))) @ A, xs @ A.T + ~is_active
+
+    def solve(Q, A, c, b):
+        return js.solve(js.Quadratic(Q, c), js.Polytope(A, b)).x
+
+    assert_allclose(jax.jit(jax.vmap(solve, (None, None, 0, 0)))(Q, A, cs, bs), xs, atol=1e-11)
+
+
 def test_a_definite_program_takes_one_step_and_none_from_its_answer():
     program = programs.plant_many("definite", "solvable", False, 4, COUNT)
     cold, warm = solve_each(*program[:3]), solve_each(*program[:3], program.x)

@@ -13,7 +13,9 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve
 
 from jaxshadow._numerics import control
-from jaxshadow._numerics.algebra import matmul
+from jaxshadow._numerics.algebra import matmul, take
+from jaxshadow._numerics.platforms import by_platform
+from jaxshadow._numerics.reductions import jointly
 
 _LARGEST_BY_ROWS = 64
 # For a small triangular solve, waking OpenBLAS's threads can take a hundred times the work.
@@ -36,10 +38,19 @@ def solve_factored(factor: Array, right_side: Array) -> Array:
 @custom_vmap
 def inverse_cholesky(matrix: Array) -> Array:
     """T with T'T the inverse of `matrix`; not finite if that is not positive definite."""
+    if len(matrix) > _LARGEST_BY_ROWS:
+        return _by_library(matrix)
+    return by_platform(_by_rows, _by_library, matrix)
+
+
+def _by_library(matrix: Array) -> Array:
     lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-    if not _LARGEST_ON_ONE_THREAD < size <= _LARGEST_BY_BLOCKS:
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    if size <= _LARGEST_ON_ONE_THREAD:
+        return _invert(lower)
+    if size > _LARGEST_BY_BLOCKS:
+        # A matrix that is not definite is refused far sooner than a factor is inverted.
+        return control.run_if(jnp.isfinite(lower[-1, -1]), _invert, lower)
     blocks = -(-size // _LARGEST_ON_ONE_THREAD)
     width = -(-size // blocks)
 
@@ -47,16 +58,18 @@ def inverse_cholesky(matrix: Array) -> Array:
     def add_block(index: Array, inverse: Array) -> Array:
         first = jnp.minimum(index * width, size - width)
         rows, own = (lax.dynamic_slice_in_dim(array, first, width) for array in (lower, identity))
-        corner = lax.dynamic_slice_in_dim(rows, first, width, axis=1)
-        corner = lax.linalg.triangular_solve(
-            corner, identity[:width, :width], left_side=True, lower=True
-        )
+        corner = _invert(lax.dynamic_slice_in_dim(rows, first, width, axis=1))
         earlier = jnp.where(jnp.arange(size)[None, :] < first, rows, 0)
         return lax.dynamic_update_slice_in_dim(
             inverse, matmul(corner, own - matmul(earlier, inverse)), first, 0
         )
 
     return control.fori_loop(0, blocks, add_block, jnp.zeros_like(matrix))
+
+
+def _invert(lower: Array) -> Array:
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
 @inverse_cholesky.def_vmap
@@ -67,13 +80,18 @@ def _on_batch(size: int, _: object, matrices: Array) -> tuple[Array, bool]:
 
 
 def _by_rows(matrix: Array) -> Array:
-    def add_row(index: Array, factor: Array) -> Array:
-        coordinates = matmul(factor, matrix[index])
-        row = jnp.where(jnp.arange(len(matrix)) == index, 1, -matmul(coordinates, factor))
-        square = matrix[index, index] - matmul(coordinates, coordinates)
-        return lax.dynamic_update_index_in_dim(factor, row * lax.rsqrt(square), index, 0)
+    """Gaussian elimination in place: the columns that it has cleared hold those of the result."""
+    numbers = lax.iota(jnp.int32, len(matrix))
 
-    return control.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix))
+    def eliminate(index: Array, rest: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rest, index, keepdims=False, allow_negative_indices=False)
+        own = (numbers == index).astype(row.dtype)
+        row = jnp.where(numbers == index, 1, row) * lax.rsqrt(take(row, index))
+        # Fused into the update, the row would make XLA copy the whole matrix first.
+        row, multiples, kept = jointly((row, jnp.where(numbers > index, -row, own), 1 - own))
+        return rest * jnp.outer(kept, kept) + jnp.outer(multiples, row)
+
+    return jnp.tril(control.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, matrix))
 
 
 def _in_turn(function: Callable[..., Array], *arrays: Array) -> Array:

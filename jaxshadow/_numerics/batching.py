@@ -4,6 +4,7 @@ A batch that is served in turns is split into consecutive groups, each of which 
 time, so a sharded batch stays so. A function with a rule must close over no traced value.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import select, take
-from jaxshadow._numerics.reductions import jointly
+from jaxshadow._numerics.sequential import sequential_or
 
 Result = TypeVar("Result")
 
@@ -66,21 +67,6 @@ def with_batch_rule(
     return wrapped
 
 
-def iterate(
-    is_unfinished: Callable[[Result], Array], step: Callable[[Result], Result], start: Result
-) -> Result:
-    """A `while_loop` that is never differentiated, and stores its state from few kernels."""
-
-    def advance(state: tuple[Array, Result]) -> tuple[Array, Result]:
-        result = step(state[1])
-        new = control.vary_like((is_unfinished(result), result), state)
-        return jointly(_in_rows(state[0], new, control.vary_like(state, new)))
-
-    return control.while_loop(
-        lambda state: control.in_any_row(state[0]), advance, (is_unfinished(start), start)
-    )[1]
-
-
 def retry(
     attempt: Callable[[Array], Result], has_failed: Callable[[Result], Array], most: int
 ) -> Result:
@@ -118,7 +104,7 @@ class Batch:
     """The arguments of a batching rule, as the leaves that differ by row and those that do not."""
 
     def __init__(self, size: int, is_batched: Any, arguments: tuple[Any, ...]) -> None:
-        self.size = size
+        self.size, self.is_batched = size, is_batched
         self.leaves = jax.tree.leaves(arguments)
         self.structure: Any = jax.tree.structure(arguments)
         self.flags = jax.tree.leaves(is_batched)
@@ -129,6 +115,12 @@ class Batch:
     def differs(self, part: Any) -> bool:
         """Whether a part of the arguments differs by row."""
         return any(leaf is row for leaf in jax.tree.leaves(part) for row in self.rows)
+
+    def part(self, pick: Callable[..., tuple[Any, ...]]) -> "Batch":
+        """The batch of the leaves that `pick` takes from the arguments."""
+        return Batch(
+            self.size, pick(*self.is_batched), pick(*self.structure.unflatten(self.leaves))
+        )
 
     def map(self, function: Callable[..., Any]) -> Any:
         return jax.vmap(lambda row: function(*self.arguments(row)))(self.rows)
@@ -163,8 +155,42 @@ class Batch:
     ) -> Result:
         """Replace each result that is not done by `function(result, *arguments)`.
 
-        A loop under `vmap` costs the whole batch for as long as one row runs. This gathers those.
+        A loop under `vmap` costs the whole batch for as long as one row runs. So one CPU takes
+        those rows in turn, and other devices gather them.
         """
+        batch_of = functools.partial(Batch, self.size, self.is_batched)
+        return sequential_or(
+            lambda given, old, done: batch_of(given)._in_turn(function, old, done),
+            lambda given, old, done: batch_of(given)._gathered(function, old, done, row_bytes),
+            self.structure.unflatten(self.leaves),
+            results,
+            is_done,
+        )
+
+    def _in_turn(self, function: Callable[..., Result], results: Result, is_done: Array) -> Result:
+        def first_left(start: Array) -> Array:
+            return lax.while_loop(
+                lambda index: (index < self.size) & take(is_done, index), lambda i: i + 1, start
+            )
+
+        def serve(state: tuple[Array, Result]) -> tuple[Array, Result]:
+            index, results = state
+            row, old = jax.tree.map(lambda leaf: take(leaf, index), (self.rows, results))
+            new = function(old, *self.arguments(row))
+            put = functools.partial(
+                lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+            )
+            return first_left(index + 1), jax.tree.map(put, results, new)
+
+        def is_left(state: tuple[Array, Result]) -> Array:
+            # Without the flag, XLA would copy all the loop's code to look for a trip count.
+            return (state[0] < self.size) & ~take(is_done, state[0])
+
+        return lax.while_loop(is_left, serve, (first_left(jnp.int32(0)), results))[1]
+
+    def _gathered(
+        self, function: Callable[..., Result], results: Result, is_done: Array, row_bytes: int
+    ) -> Result:
         groups = min(max(-(-self.size // _TURNS), _ROWS_IN_A_TURN), _rows_that_fit(row_bytes))
 
         def serve_one(rows: list[Array], results: Result, is_done: Array) -> tuple[Result, Array]:

@@ -1,7 +1,7 @@
-"""Several results from one kernel, for loops that are never differentiated.
+"""Several results from one loop, for code that is never differentiated.
 
-On a CPU, XLA makes a kernel for each array that it stores, and three for each long reduction. Only
-a joint reduction gives several results from one. With short vectors, the number of kernels sets
+On a CPU, XLA makes a loop for each array that it stores, and three for each long reduction. Only
+a joint reduction gives several results from one. With short vectors, the number of loops sets
 both the time of a step and the time to compile it.
 """
 
@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 
 # A joint pass adds in sequence, which loses more digits on a long vector than adding in a tree.
 _LONGEST_SUM = 2048
-# XLA splits a longer reduction into three kernels, unless it is a joint one.
+# XLA splits a longer reduction into three loops, unless it is a joint one.
 _LONGEST_ALONE = 32
 
 
@@ -30,7 +30,10 @@ def together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[
     if length > _LONGEST_SUM and (sums or any(array.size < length for array in arrays)):
         return (*map(jnp.sum, sums), *map(jnp.max, maxima))
     if len(arrays) == 1 and _LONGEST_ALONE < length <= _LONGEST_SUM:
-        return together(2 * [*sums], 2 * [*maxima])[:1]
+        whole, middle = arrays[0].ravel(), -(-length // 2)
+        if sums:
+            return (lax.add(*together(sums=jnp.split(whole, [middle]))),)
+        return (lax.max(*together(maxima=[whole[:middle], whole[-middle:]])),)
     starts = [np.zeros((), array.dtype) for array in sums] + [_least(array) for array in maxima]
     padded = [
         array.ravel()
@@ -46,13 +49,18 @@ def together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[
     return lax.reduce(tuple(padded), tuple(starts), combine, (0,))
 
 
+def dot(left: Array, right: Array) -> Array:
+    """The inner product, in one loop."""
+    return together([left * right])[0]
+
+
 def maximum(array: Array) -> Array:
-    """`jnp.max`, or for flags `jnp.any`, in one kernel."""
+    """`jnp.max`, or for flags `jnp.any`, in one loop."""
     return together(maxima=[array])[0]
 
 
 def magnitude(array: Array) -> Array:
-    """The max norm, in one kernel."""
+    """The max norm, in one loop."""
     return maximum(jnp.abs(array))
 
 
@@ -69,7 +77,7 @@ def maxima_along(axis: int, *arrays: Array) -> tuple[Array, ...]:
 
 
 def jointly(tree: Tree) -> Tree:
-    """The same values. Those of one shape come from one kernel, and no later one recomputes them.
+    """The same values. Those of one shape come from one loop, and no later one recomputes them.
 
     Under `vmap`, all of one shape get a batch axis if any has it.
     """

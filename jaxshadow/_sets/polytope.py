@@ -14,6 +14,7 @@ from jaxshadow._numerics.algebra import (
     inner,
 )
 from jaxshadow._numerics.inputs import as_floats, require_ordered, result_dtype
+from jaxshadow._numerics.sequential import sequential
 from jaxshadow._numerics.status import succeeded
 from jaxshadow._searches.dense import factorization, linear, projection, quadratic
 from jaxshadow._searches.dense.objectives import QuadraticForm
@@ -97,7 +98,7 @@ class Polytope(GeneralPolytope):
     def face_at(self, x: Array, slack: Array) -> WorkingSet:
         system, _, _, reduction = self._prepared
         cone = tangent_cone(system, x, slack)
-        sides = jnp.where(cone.lower == 0, jnp.int8(-1), (cone.upper == 0).astype(jnp.int8))
+        sides = jnp.where(cone.lower == 0, jnp.int32(-1), (cone.upper == 0).astype(jnp.int32))
         return factorization.factorize(
             reduction.system(system), reduction.guess(system, sides).sides
         )
@@ -170,8 +171,8 @@ class Polytope(GeneralPolytope):
     def _prepared(self) -> _Prepared:
         if self._cache is not None:
             return self._cache
-        system, scales, status = normalize(lax.stop_gradient(self._dense_constraints))
-        return _Prepared(system, scales, status, reduce(system))
+        system, scales, status = sequential(normalize)(lax.stop_gradient(self._dense_constraints))
+        return _Prepared(system, scales, status, sequential(reduce)(system))
 
     @property
     def _smooth_system(self) -> System:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero, inner, matmul, max_norm
+from jaxshadow._numerics.sequential import sequential
 from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
 from jaxshadow._searches.dense import program, quadratic
 from jaxshadow._searches.dense.objectives import Objective, QuadraticForm, SumOfSquares
@@ -119,6 +120,7 @@ def _bounds_by_multipliers(answer: Answer) -> _Bounds:
     return _Bounds(gap, max_norm(stationarity / scales.units))
 
 
+@sequential
 def _bounds_by_search(objective: Objective, given: System, x: Array) -> _Bounds:
     """The gap and the residual anywhere: a projection, then a linear program, in one loop."""
     system, _, _ = normalize(given)

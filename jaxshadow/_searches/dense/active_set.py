@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import batching, tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import select, take
 from jaxshadow._numerics.reductions import jointly, locate_max, magnitude
 from jaxshadow._searches.dense import working_set
@@ -75,7 +75,7 @@ class Search(NamedTuple):
     def sides(self) -> Array:
         """Those of the constraints that are held, or have a multiplier."""
         return jnp.where(
-            self.held.sides == 0, jnp.sign(self.given).astype(jnp.int8), self.held.sides
+            self.held.sides == 0, jnp.sign(self.given).astype(jnp.int32), self.held.sides
         )
 
 
@@ -101,7 +101,7 @@ def search(system: System, rules: Rules, target: Array, held: WorkingSet, given:
         is_violated = jnp.abs(at.entering.violation) > 0
         return is_violated & ~at.is_conflict & (at.held.age < held.age + pivots)
 
-    return batching.iterate(
+    return control.while_loop(
         is_unfinished, lambda at: _pivot(system, rules, target, limits, at), start
     )
 
@@ -115,7 +115,7 @@ def _pivot(system: System, rules: Rules, target: Array, limits: Array, at: Searc
     step = _longest_step(system, rules, at, parts)
     entering = entering._replace(violation=step.violation, change=entering.change + step.change)
 
-    side = entering.side.astype(jnp.int8)
+    side = entering.side.astype(jnp.int32)
     addition = working_set.addition(held, step.position, entering.constraint, side, parts)
     update = select(step.is_blocked, working_set.removal(held, step.position), addition)
     is_updated = step.is_blocked | (step.joins & ~is_target)
@@ -166,10 +166,8 @@ def _longest_step(system: System, rules: Rules, at: Search, parts: Split) -> _St
     noise = jnp.where(is_target, 0, tolerances.rounding(dtype) * parts.magnification)
     blur = tolerances.negligible(dtype) * parts.magnification
     noise = jnp.where(is_doubtful & ~rules.is_strict, blur, noise)
-    position, is_dependent, is_doubtful, noise, rate, full_step = jointly(
-        (position, is_dependent, is_doubtful, noise, rate, jnp.abs(entering.violation) / rate)
-    )
 
+    full_step = jnp.abs(entering.violation) / rate
     own_step = entering.reach - jnp.abs(entering.change)
     blocker = _ratio_test(system, rules, at, sign * parts.weights, noise)
     is_conflict = is_doubtful & jnp.isinf(jnp.minimum(blocker.latest, own_step))
@@ -189,6 +187,7 @@ def _longest_step(system: System, rules: Rules, at: Search, parts: Split) -> _St
         is_conflict=is_conflict,
         is_capped=jnp.where(is_blocked, blocker.rises, sign == entering.side),
     )
+    # Else each reader would decide again, and might round otherwise.
     return jointly(step)
 
 

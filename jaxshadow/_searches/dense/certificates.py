@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, matmul
-from jaxshadow._numerics.reductions import jointly, maxima_along, maximum, together
+from jaxshadow._numerics.reductions import dot, magnitude, maxima_along, maximum, together
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.system import System
+
+_MOST_TRIALS = 10
 
 
 class Residuals(NamedTuple):
@@ -57,7 +58,6 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     elif problem.is_euclidean and problem.is_linear is not None:
         # Without a slope, no multiplier is small enough but 0.
         multipliers = jnp.where(objective.least_slope() > 0, multipliers, 0)
-    multipliers, pressures = jointly((multipliers, jnp.abs(multipliers)))
     stationarity = objective.gradient(x) + matmul(multipliers, system.rows)
     if system.has_bounds:
         on_bounds = admissible(-stationarity, slice(count, None))
@@ -69,7 +69,7 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     misses = jnp.where(sides == 0, misses, jnp.abs(values - system.limits(sides)))
 
     sizes = problem.sizes(x)
-    terms, forces = objective.terms(sizes), problem.force_scales(pressures)
+    terms, forces = objective.terms(sizes), problem.force_scales(multipliers)
     if system.caps is not None:
         # A broken row is part of the objective, and need only not be slack.
         is_broken = system.is_capped(multipliers)
@@ -85,7 +85,6 @@ def residuals(problem: Problem, x: Array, multipliers: Array, sides: Array) -> R
     most = tolerances.gross(dtype) / tolerances.rounding(dtype) * slope * size
     share = jnp.where(strain > most, most / strain, 1)
     noise = objective.value_noise(x, terms) + tolerances.epsilon(dtype) ** 2 * least * largest
-    slope, share = jointly((slope, share))
     floor = slope
     if not problem.is_euclidean:
         floor = jnp.where(problem.columns > 0, tolerances.gross(dtype) * slope, 0)
@@ -100,54 +99,73 @@ def _ratios(errors: Array, scales: Array) -> Array:
     return jnp.where((ratios >= 0) & (scales < jnp.inf), ratios, jnp.inf)
 
 
+class _Trial(NamedTuple):
+    weights: Array
+    number: Array
+    is_proved: Array
+    is_close: Array
+
+
 def proves_empty(system: System, weights: Array, noises: Array) -> Array:
     """Whether these weights of the constraints do, with or without the slightest of them.
 
-    `noises` are the errors that the limits may have.
+    The slightest may have taken up the data's rounding, so the rest are then fitted again, by
+    steepest descent. `noises` are the errors that the limits may have.
     """
     count, dtype = len(system.rows), weights.dtype
     weights, noises = weights[:count], noises[:count]
     limits = jnp.where(weights > 0, system.upper[:count], system.lower[:count])
     if system.caps is not None:
         limits = jnp.where(system.caps[:count] < jnp.inf, jnp.inf, limits)
-    sizes, is_limited, limits = jointly(
-        (jnp.abs(weights), jnp.isfinite(limits), finite_or_zero(limits))
-    )
-    heaviest = maximum(sizes)
+    signs = jnp.where(jnp.isfinite(limits), jnp.sign(weights), 0)
+    limits, heaviest = finite_or_zero(limits), magnitude(weights)
+    rounding, negligible = tolerances.rounding(dtype), tolerances.negligible(dtype)
 
-    def without_those_below(is_proved: Array, share: Array) -> tuple[Array, None]:
-        kept = jnp.where((sizes > share * heaviest) & is_limited, weights, 0)
-        return is_proved | _is_contradiction(system, kept, limits, noises), None
+    def advance(last: _Trial) -> _Trial:
+        is_first = last.number == 0
+        least = jnp.where(is_first, rounding * heaviest, negligible * heaviest)
+        kept = jnp.where(signs * last.weights > least, last.weights, 0)
+        is_proved, is_close, remainder = _contradiction(system, kept, limits, noises)
+        slopes = jnp.where(kept == 0, 0, matmul(system.rows, remainder))
+        change = matmul(slopes, system.rows)
+        length = divide(dot(slopes, slopes), dot(change, change))
+        weights = jnp.where(is_first, kept, kept - length * slopes)
+        return _Trial(weights, last.number + 1, is_proved, is_close | is_first)
 
-    shares = np.array([tolerances.rounding(dtype), tolerances.negligible(dtype)], dtype)
-    return control.scan(without_those_below, jnp.asarray(False), shares)[0]
+    start = _Trial(weights, jnp.int32(0), jnp.asarray(False), jnp.asarray(True))
+    return control.while_loop(
+        lambda last: ~last.is_proved & last.is_close & (last.number < _MOST_TRIALS), advance, start
+    ).is_proved
 
 
-def _is_contradiction(system: System, weights: Array, limits: Array, noises: Array) -> Array:
+def _contradiction(
+    system: System, weights: Array, limits: Array, noises: Array
+) -> tuple[Array, Array, Array]:
     """Farkas's lemma: the rows' weighted sum vanishes, or bounds take it up, but not its limit.
 
     Each column must cancel to its own rounding, so the proof holds at any distance, in any units.
+    The results are whether it holds, whether it would but for a negligible part of the sum, and
+    that part.
     """
     count, dtype, sizes = len(system.rows), weights.dtype, jnp.abs(weights)
     # A joint reduction needs no copy of the rows.
     used = jnp.abs(jnp.where(weights[:, None] != 0, system.rows, 0))
     entries, terms = maxima_along(0, used, used * sizes[:, None])
-    noise = jnp.minimum(
-        4 * tolerances.rounding(dtype) * maximum(sizes) * entries,
-        tolerances.negligible(dtype) * terms,
-    )
-    remainder = matmul(weights, system.rows)
-    remainder = jnp.where(jnp.abs(remainder) <= noise, 0, remainder)
+    negligible, total = tolerances.negligible(dtype) * terms, matmul(weights, system.rows)
+    noise = jnp.minimum(4 * tolerances.rounding(dtype) * maximum(sizes) * entries, negligible)
+    remainder = jnp.where(jnp.abs(total) <= noise, 0, total)
 
     bounds = -jnp.inf * remainder
     if system.has_bounds:
         bounds = jnp.where(remainder > 0, system.lower[count:], system.upper[count:])
-    terms = jnp.concatenate([weights * limits, jnp.where(remainder == 0, 0, -remainder * bounds)])
-    margins = tolerances.negligible(dtype) * jnp.abs(terms) + jnp.pad(
-        sizes * noises, (0, len(bounds))
-    )
-    total, margin = together([terms], [margins])
-    return total < -margin
+    share, is_slight = tolerances.negligible(dtype), jnp.abs(total) <= negligible
+    on_rows, on_bounds = weights * limits, jnp.where(remainder == 0, 0, -remainder * bounds)
+    value, margin = together([on_rows], [share * jnp.abs(on_rows) + sizes * noises])
+    parts = on_bounds, jnp.where(is_slight, 0, on_bounds)
+    *sums, largest, rough_largest = together(parts, [jnp.abs(part) for part in parts])
+    is_proved = value + sums[0] < -jnp.maximum(margin, share * largest)
+    is_close = value + sums[1] < -jnp.maximum(margin, share * rough_largest)
+    return is_proved, is_close, jnp.where(is_slight, total, 0)
 
 
 def is_ray(system: System, rates: Array, noise: Array) -> Array:

@@ -8,12 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshadow._numerics import batching, control, tolerances
-from jaxshadow._numerics.algebra import divide, matmul
-from jaxshadow._numerics.reductions import jointly, magnitude, together
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import divide
+from jaxshadow._numerics.reductions import dot, magnitude, together
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.objectives import Objective
 from jaxshadow._searches.dense.problem import Problem
@@ -45,6 +46,7 @@ class _Conjugate(NamedTuple):
     is_done: Array
 
 
+@jax.jit
 def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Array:
     """The step to the minimum on the face, or else a direction of descent without curvature.
 
@@ -60,21 +62,19 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
     def advance(last: _Conjugate) -> _Conjugate:
         target = reduction.target(last.residual)
         point = reduction.along_equalities(working_set.solve(held, target)[0])
-        square, point = matmul(point, point), reduction.step(point)
+        square, point = dot(point, point), reduction.step(point)
         # At a vertex, all that is left of the target is rounding, which leaves the face.
-        noise = (4 * tolerances.rounding(dtype)) ** 2 * matmul(target, target)
+        noise = (4 * tolerances.rounding(dtype)) ** 2 * dot(target, target)
         is_solved = ~(square > tolerances.epsilon(dtype) * last.first_square + noise)
-        square, is_solved, growth = jointly((square, is_solved, divide(square, last.square)))
-        direction = point + growth * last.direction
+        direction = point + divide(square, last.square) * last.direction
         image = objective.times(direction)
-        curvature = matmul(direction, image)
+        curvature = dot(direction, image)
         is_flat = curvature <= flatness(objective, direction)
         length = jnp.where(is_flat | is_solved, 0, square / curvature)
         # A flat direction that rounding has left over is worth less than the step so far.
         is_ray = (
             is_flat & ~is_solved & (square > tolerances.half_precision(dtype) * last.first_square)
         )
-        length, is_flat, is_ray = jointly((length, is_flat, is_ray))
         return _Conjugate(
             step=jnp.where(is_ray, direction, last.step + length * direction),
             residual=last.residual + length * image,
@@ -87,14 +87,13 @@ def newton_direction(problem: Problem, held: WorkingSet, gradient: Array) -> Arr
 
     still, zero = jnp.zeros_like(gradient), jnp.zeros((), dtype)
     scale = magnitude(gradient)
-    scale, shrink, is_zero = jointly((scale, divide(1, scale), scale == 0))
-    start = _Conjugate(still, shrink * gradient, still, zero, zero, jnp.int32(0), is_zero)
-    return scale * batching.iterate(lambda at: ~at.is_done, advance, start).step
+    start = _Conjugate(still, divide(gradient, scale), still, zero, zero, jnp.int32(0), scale == 0)
+    return scale * control.while_loop(lambda at: ~at.is_done, advance, start).step
 
 
 def flatness(objective: Objective, direction: Array) -> Array:
     """The most curvature that rounding explains: in the Hessian, or in the direction."""
-    stray = tolerances.negligible(direction.dtype) ** 2 * matmul(direction, direction)
+    stray = tolerances.negligible(direction.dtype) ** 2 * dot(direction, direction)
     return objective.curvature_noise(direction) + stray
 
 
@@ -189,7 +188,7 @@ def solve_factored(problem: Problem, held: WorkingSet, pull: Array, limits: Arra
         is_done &= (last.passes > 0) | (error * condition <= tolerances.acceptable(dtype))
         return _Progress(at, error, last.passes + 1, is_done)
 
-    end = batching.iterate(lambda last: ~last.is_done, advance, start)
+    end = control.while_loop(lambda last: ~last.is_done, advance, start)
     is_solved = end.error <= tolerances.negligible(dtype)
     return jnp.where(is_solved, end.at.x, jnp.nan), jnp.where(
         is_solved, end.at.multipliers, jnp.nan

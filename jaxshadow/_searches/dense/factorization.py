@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshadow._linalg.cholesky import inverse_cholesky
-from jaxshadow._numerics import batching, control, tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import matmul
 from jaxshadow._numerics.reductions import locate_max, maximum, together
 from jaxshadow._searches.dense import working_set
@@ -39,10 +39,11 @@ def factorize(system: System, sides: Array) -> WorkingSet:
     is_eliminated = lax.iota(jnp.int32, count) < system.eliminated
     is_wanted = (sides[:count] != 0) & ~is_eliminated
     free_rows = jnp.where(held.is_fixed[None, :], 0, system.rows)
-    priorities = jnp.sum(free_rows**2, axis=1) + 2 * system.is_equality[:count].astype(dtype)
+    # As a product, the sum of squares can be part of a larger kernel.
+    squares = matmul(free_rows**2, jnp.ones_like(free_rows[0]))
+    priorities = squares + 2 * system.is_equality[:count].astype(dtype)
     priorities = jnp.where(is_wanted, priorities, -jnp.inf)
-    # Equalities are sure to be wanted, so fewer of them repay the code for blocks.
-    if held.slots > MOST_ROWS_IN_TURN // (2 if system.equalities == count else 1):
+    if held.slots > MOST_ROWS_IN_TURN:
         held, priorities = _in_blocks(system, held, priorities)
 
     def choose(held: WorkingSet, priorities: Array) -> _Sweep:
@@ -63,12 +64,12 @@ def factorize(system: System, sides: Array) -> WorkingSet:
         members = jnp.where(is_here, sweep.row, held.members)
         return choose(held._replace(members=members, factor=factor), priorities)
 
-    held = batching.iterate(
+    held = control.while_loop(
         lambda sweep: (sweep.priority > -jnp.inf) & (sweep.slot >= 0),
         take_longest,
         choose(held, priorities),
     ).held
-    is_kept = held.scatter(jnp.ones(held.slots + held.has_bounds * held.n, jnp.int8)) != 0
+    is_kept = held.scatter(jnp.ones(held.slots + held.has_bounds * held.n, jnp.int32)) != 0
     is_kept |= lax.iota(jnp.int32, len(sides)) < system.eliminated
     return held._replace(sides=jnp.where(is_kept, sides, 0))
 
@@ -96,7 +97,7 @@ def _in_blocks(system: System, held: WorkingSet, priorities: Array) -> tuple[Wor
         block = jnp.concatenate([axes.astype(dtype), rows], axis=1)
         block *= jnp.where(is_member, 1 / lengths, 0)[:, None]
         block, is_member = _orthonormalize(
-            held, block, is_member, None if size == slots else done > 0
+            held, block, is_member, None if size == slots else done // size
         )
 
         def put(whole: Array, part: Array) -> Array:
@@ -121,13 +122,13 @@ class _Round(NamedTuple):
 
 
 def _orthonormalize(
-    held: WorkingSet, block: Array, is_member: Array, follows: Array | None
+    held: WorkingSet, block: Array, is_member: Array, earlier: Array | None
 ) -> tuple[Array, Array]:
     """New rows of the factor by Cholesky's method, and which of the block's they stand for.
 
     That squares the condition number, so it is repeated on its own result (CholeskyQR2). A shift
     keeps it from breaking down, and the first round's small pivots show which rows to leave out.
-    If the block `follows` another, each round first removes its part along the factor.
+    Each round first removes the part along so many `earlier` blocks of the factor.
     """
     dtype, slots = block.dtype, held.slots
     identity, shift = jnp.eye(len(block), dtype=dtype), slots * tolerances.epsilon(dtype)
@@ -135,11 +136,13 @@ def _orthonormalize(
     def free_part(rows: Array) -> Array:
         return jnp.where(held.is_fixed[None, :], 0, rows[:, slots:])
 
-    def remainder(rows: Array) -> Array:
-        return rows - matmul(matmul(free_part(rows), held.factor[:, slots:].T), held.factor)
+    def remove(index: Array, rows: Array) -> Array:
+        other = lax.dynamic_slice_in_dim(held.factor, index * len(rows), len(rows))
+        return rows - matmul(matmul(free_part(rows), other[:, slots:].T), other)
 
     def advance(last: _Round) -> _Round:
-        rows = last.block if follows is None else control.run_if(follows, remainder, last.block)
+        rows = last.block
+        rows = rows if earlier is None else control.fori_loop(jnp.int32(0), earlier, remove, rows)
         both, free = last.is_member[:, None] & last.is_member[None, :], free_part(rows)
         gram = jnp.where(both, matmul(free, free.T), identity)
         inverse = inverse_cholesky(gram + jnp.where(last.is_first, shift * identity, 0))

@@ -71,6 +71,6 @@ def sides(system: System, target: Array) -> Array:
 
     steps = 64 if system.has_bounds else 48 if is_tall else 24
     state = control.fori_loop(0, steps, step, jnp.zeros_like(lower))
-    found = jnp.where(state < lower, jnp.int8(-1), (state > upper).astype(jnp.int8))
+    found = jnp.where(state < lower, jnp.int32(-1), (state > upper).astype(jnp.int32))
     found = found if caps is None else jnp.where(state - caps > upper, BROKEN, found)
     return jnp.pad(found, (first, 0))

@@ -5,13 +5,12 @@ two inequalities needs neither while the target happens to satisfy it. The deriv
 face belongs to no piece of the answer, so the constraints that leave no room join it.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import batching, tolerances
-from jaxshadow._numerics.algebra import matmul, probe, take
-from jaxshadow._numerics.reductions import locate_max, maximum
+from jaxshadow._numerics import control, tolerances
+from jaxshadow._numerics.algebra import probe, take
+from jaxshadow._numerics.reductions import dot, locate_max, maximum
 from jaxshadow._searches.dense import working_set
 from jaxshadow._searches.dense.problem import Problem
 from jaxshadow._searches.dense.working_set import WorkingSet
@@ -37,14 +36,15 @@ def _near(problem: Problem, x: Array) -> Array:
 
 
 def adjoin(
-    problem: Problem, held: WorkingSet, sides: Array, is_pressed: Array | bool = False
+    problem: Problem, held: WorkingSet, x: Array, is_pressed: Array | bool = False
 ) -> WorkingSet:
-    """Hold as many of the constraints on these sides as it takes to make the face a true piece."""
+    """Hold as many of the constraints that touch x as it takes to make the face a true piece."""
+    sides = touching(problem, held.sides, x)
     system = problem.reduction.system(problem.system)
     dtype = system.rows.dtype
     signs, noise = sides.astype(dtype), tolerances.negligible(dtype)
     inward = -system.combine(signs)
-    inward /= jnp.sqrt(jnp.maximum(matmul(inward, inward), 1))
+    inward /= jnp.sqrt(jnp.maximum(dot(inward, inward), 1))
     trials = jnp.stack([probe(inward) / len(inward) ** 0.5, inward])
     may_open = ~(problem.system.is_equality | is_pressed)
     if problem.condition is not None:
@@ -53,9 +53,11 @@ def adjoin(
 
     def add_one(state: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         held, _ = state
-        generic, opening = jax.vmap(
-            lambda trial: signs * system.values(working_set.solve(held, trial)[0])
-        )(trials)
+
+        def rates(_: None, trial: Array) -> tuple[None, Array]:
+            return None, signs * system.values(working_set.solve(held, trial)[0])
+
+        _, (generic, opening) = control.scan(rates, None, trials)
         # The face can ignore a constraint that it implies, or that the inward move leaves behind.
         constraint, rate = locate_max(jnp.where(may_open & (opening < -noise), 0, jnp.abs(generic)))
         parts, position = (
@@ -66,4 +68,4 @@ def adjoin(
         update = working_set.addition(held, position, constraint, take(sides, constraint), parts)
         return working_set.apply(held, update, joins), joins
 
-    return batching.iterate(lambda state: state[1], add_one, (held, maximum(sides != 0)))[0]
+    return control.while_loop(lambda state: state[1], add_one, (held, maximum(sides != 0)))[0]

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import divide
-from jaxshadow._numerics.reductions import jointly, magnitude, together
+from jaxshadow._numerics.reductions import magnitude, together
 from jaxshadow._searches.dense import face
 from jaxshadow._searches.dense.certificates import Residuals
 from jaxshadow._searches.dense.problem import Problem
@@ -45,7 +45,7 @@ def descend(
     direction = face.newton_direction(problem, held, at.stationarity)
     speed = magnitude(direction)
     direction = jnp.where(jnp.abs(direction) > negligible * speed, direction / speed, 0)
-    direction, speeds = jointly((direction, jnp.abs(direction)))
+    speeds = jnp.abs(direction)
     image, rates = objective.times(direction), system.values(direction)
     terms = objective.terms(jnp.abs(x)) + problem.force_scales(at.multipliers)
     slope, curvature, terms = together(
@@ -77,6 +77,5 @@ def descend(
     length = jnp.where(descends & (latest > -jnp.inf) | descends & ~is_flat, length, 0)
     gain = jnp.where(descends, jnp.where(is_flat, jnp.inf, slope**2 / curvature / 2), 0)
     length = jnp.where(gain < least_gain, 0, length)
-    length, line = jointly((length, Line(gain, is_open, is_ray)))
     stationarity, values = at.stationarity + length * image, at.values + length * rates
-    return Move(x + length * direction, stationarity, values, line)
+    return Move(x + length * direction, stationarity, values, Line(gain, is_open, is_ray))

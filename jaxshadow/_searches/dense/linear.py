@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, probe, take
 from jaxshadow._numerics.reductions import locate_max, magnitude
+from jaxshadow._numerics.sequential import sequential
 from jaxshadow._searches.dense import face, program, working_set
 from jaxshadow._searches.dense.objectives import QuadraticForm, distance_to
 from jaxshadow._searches.dense.problem import Problem
@@ -17,6 +17,7 @@ from jaxshadow._searches.dense.system import System
 from jaxshadow._searches.dense.working_set import WorkingSet
 
 
+@sequential
 def minimize(
     system: System, reduction: Reduction, w: Array, start: Array, held: WorkingSet
 ) -> program.Solution:
@@ -31,7 +32,7 @@ class _Slide(NamedTuple):
     is_moving: Array
 
 
-@jax.jit
+@sequential
 def slide_to_vertex(system: System, reduction: Reduction, x: Array, held: WorkingSet) -> Array:
     """A vertex of the face that holds x, or a point of its smallest face if it has lines."""
     dtype, search = x.dtype, reduction.system(system)
@@ -61,7 +62,7 @@ def slide_to_vertex(system: System, reduction: Reduction, x: Array, held: Workin
             (time > -jnp.inf) & (parts.length > working_set.dependence(parts)) & (position >= 0)
         )
         update = working_set.addition(
-            held, position, nearest, jnp.where(is_lower, jnp.int8(-1), 1), parts
+            held, position, nearest, jnp.where(is_lower, jnp.int32(-1), 1), parts
         )
         step = jnp.where(is_moving, divide(finite_or_zero(distance), take(rates, nearest)), 0)
         return _Slide(

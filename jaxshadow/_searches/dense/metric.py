@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxshadow._linalg.cholesky import inverse_cholesky
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, matmul, max_norm, power_of_two
-from jaxshadow._numerics.reductions import jointly, maximum, sums_along
+from jaxshadow._numerics.reductions import maximum, sums_along
 from jaxshadow._searches.dense.objectives import Objective, diagonal_of
 
 _SLIGHT_WEIGHT = 2**-6
@@ -102,7 +102,7 @@ def _balance(hessian: Array, rows: Array, natural: Array, weight: Array) -> Arra
     # What is rounding beside both its row and its column would drag the means.
     counts = relative > tolerances.accumulated(dtype) * jnp.max(relative, axis=0, keepdims=True)
     logarithms = jnp.log(jnp.where(counts, sizes * natural[None, :], 1))
-    pattern, logarithms = jointly((counts.astype(dtype), logarithms))
+    pattern = counts.astype(dtype)
     curved = jnp.where(diagonal_of(hessian) != 0, weight, 0)
     row_sums, row_counts = sums_along(1, logarithms, pattern)
     column_sums, column_counts = sums_along(0, logarithms, pattern)

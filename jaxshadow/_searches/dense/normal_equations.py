@@ -19,13 +19,13 @@ def by_interior_points(hessian: Array, linear: Array, system: System) -> tuple[G
     count = len(system.lower)
     free = jnp.full(len(system.rows) + len(linear) - count, jnp.inf, linear.dtype)
     limits = jnp.concatenate([system.lower, -free]), jnp.concatenate([system.upper, free])
-    given = Program(_Matrices(hessian, system.rows, None, system.equalities), linear, *limits)
+    given = Program(_Matrices(hessian, system.rows, None, None, system.equalities), linear, *limits)
     scales = equilibrate(given)
     rough = tolerances.gross(linear.dtype)
     found, error, _ = interior_point.minimize(scales.apply(given), first_regularization=rough)
     x, sides, multipliers = found
     multipliers *= scales.factors / scales.weight
-    guess = Guess(x * scales.units, sides[:count], multipliers[:count])
+    guess = Guess(x * scales.units, sides[:count].astype(jnp.int32), multipliers[:count])
     return guess, error <= rough
 
 
@@ -34,6 +34,8 @@ class _Matrices(Record):
     rows: Array
     gram: Array | None
     """Of the equalities' columns. All equalities have one weight in a Newton system."""
+    columns: Array | None
+    """The other rows, transposed once for all steps."""
     equalities: int = static()
 
     def hessian_times(self, x: Array) -> Array:
@@ -55,14 +57,14 @@ class _Matrices(Record):
     def scaled(self, rows: Array, columns: Array, weight: Array | int) -> "_Matrices":
         hessian = self.hessian * jnp.outer(weight * columns, columns)
         matrix = self.rows * jnp.outer(rows, columns)
-        first = matrix[: self.equalities]
-        return _Matrices(hessian, matrix, matmul(first.T, first), self.equalities)
+        first, others = jnp.split(matrix, [self.equalities])
+        return _Matrices(hessian, matrix, matmul(first.T, first), others.T, self.equalities)
 
     def factorize(self, primal: Array, dual: Array, failures: Array) -> tuple[Array, Array]:
-        assert self.gram is not None
+        assert self.gram is not None and self.columns is not None
         weights, first, dtype = 1 / dual, self.equalities, primal.dtype
         normal = self.hessian + jnp.diag(primal) + self.gram * jnp.max(weights[:first], initial=0)
-        normal += matmul(self.rows[first:].T, weights[first:, None] * self.rows[first:])
+        normal += matmul(self.columns * weights[None, first:], self.rows[first:])
         # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
         inflation = tolerances.epsilon(dtype) * (4 ** jnp.minimum(failures, 3).astype(dtype) - 1)
         return cholesky(normal + jnp.diag(inflation * jnp.diag(normal))), weights

@@ -9,11 +9,16 @@ from jax import Array
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import inner, matmul, power_of_two
 from jaxshadow._numerics.record import Record
-from jaxshadow._numerics.reductions import maximum
+from jaxshadow._numerics.reductions import dot, maximum
 
 
 class Objective(Record, abc.ABC):
     """A polynomial of degree at most 2."""
+
+    @property
+    @abc.abstractmethod
+    def curvature(self) -> Array:
+        """The array that the Hessian depends on."""
 
     @abc.abstractmethod
     def value(self, x: Array) -> Array: ...
@@ -69,6 +74,10 @@ class QuadraticForm(Objective):
     linear: Array
     center: Array | None = None
 
+    @property
+    def curvature(self) -> Array:
+        return self.hessian
+
     def value(self, x: Array) -> Array:
         return inner(self._offset(x), self.times(self._offset(x)) / 2 + self.linear)
 
@@ -86,10 +95,10 @@ class QuadraticForm(Objective):
 
     def value_noise(self, x: Array, terms: Array) -> Array:
         epsilon = tolerances.epsilon(x.dtype)
-        return epsilon * matmul(terms, jnp.abs(self._offset(x)) + 16 * epsilon * jnp.abs(x))
+        return epsilon * dot(terms, jnp.abs(self._offset(x)) + 16 * epsilon * jnp.abs(x))
 
     def curvature_noise(self, v: Array) -> Array:
-        return 2 * tolerances.epsilon(v.dtype) * matmul(jnp.abs(v), self._spread(jnp.abs(v)))
+        return 2 * tolerances.epsilon(v.dtype) * dot(jnp.abs(v), self._spread(jnp.abs(v)))
 
     def least_slope(self) -> Array:
         least = -maximum(jnp.where(self.linear == 0, -jnp.inf, -jnp.abs(self.linear)))
@@ -124,6 +133,10 @@ class SumOfSquares(Objective):
 
     matrix: Array
     target: Array
+
+    @property
+    def curvature(self) -> Array:
+        return self.matrix
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self._residual(x) ** 2)

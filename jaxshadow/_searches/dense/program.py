@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshadow._numerics import batching, control, tolerances
+from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, select
-from jaxshadow._numerics.reductions import jointly, maximum, together
-from jaxshadow._numerics.status import Status, first_failure, has_status
+from jaxshadow._numerics.reductions import maximum, together
+from jaxshadow._numerics.status import Status, first_failure
 from jaxshadow._searches.dense import (
     active_set,
     certificates,
@@ -29,6 +29,7 @@ from jaxshadow._searches.dense.active_set import Rules, Search
 from jaxshadow._searches.dense.certificates import Residuals
 from jaxshadow._searches.dense.conflict import Leniency
 from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.reduction import FEW_EQUALITIES
 from jaxshadow._searches.dense.system import System
 from jaxshadow._searches.dense.termination import Outcome, Progress
 from jaxshadow._searches.dense.working_set import WorkingSet
@@ -87,8 +88,8 @@ def minimize(
         conflict.strictest(problem.system),
         termination.start(x),
     )
-    _, held, residuals, _, progress = batching.iterate(
-        lambda at: has_status(at.progress.status, termination.RUNNING),
+    _, held, residuals, _, progress = control.while_loop(
+        lambda at: termination.is_running(at.progress),
         lambda at: _advance(problem, budget, is_guessed, at),
         start,
     )
@@ -109,7 +110,7 @@ def minimize(
 
 def pressing_sides(system: System, sides: Array, residuals: Residuals) -> Array:
     """Where both limits are one, the side that the point presses on gets its derivative."""
-    pressing = jnp.where(residuals.multipliers < 0, -1, jnp.int8(1))
+    pressing = jnp.where(residuals.multipliers < 0, -1, jnp.int32(1))
     return jnp.where(system.is_equality & (sides != 0), pressing, sides)
 
 
@@ -122,8 +123,6 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     is_step, has_shrunk = distance > tolerances.gross(x.dtype) * size, 4 * size < last_size
     is_cycling = is_step & problem.is_metric_exact & (last.progress.steps >= _MOST_EXACT_STEPS)
     leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
-    is_step, has_shrunk, tolerance = jointly((is_step, has_shrunk, leniency.tolerance))
-    leniency = leniency._replace(tolerance=tolerance)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
     residuals = certificates.residuals(shifted, x, multipliers, found.sides)
     is_hidden = maximum(residuals.scales > leniency.visible)
@@ -189,7 +188,7 @@ def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
     """Replace a factor that is missing or worn. A constraint that leaves hands its force back."""
     search, held = problem.reduction.system(problem.system), at.held
     is_worn = (held.age >= held.lifespan) | (at.progress.idle == 2)
-    holds_equalities = search.equalities > search.eliminated
+    holds_equalities = search.equalities > search.eliminated + FEW_EQUALITIES
     if is_guessed or holds_equalities or held.slots > factorization.MOST_ROWS_IN_TURN:
         held = control.run_if(
             is_worn, lambda held: factorization.factorize(search, held.sides), held
@@ -200,25 +199,23 @@ def _renew_factor(problem: Problem, is_guessed: bool, at: _Pass) -> _Pass:
     multipliers, stationarity, *_ = at.residuals
     is_lost = (held.sides == 0) & is_worn & (at.progress.passes > 0)
     lost = jnp.where(problem.system.is_capped(multipliers), 0, jnp.where(is_lost, multipliers, 0))
-    sides, multipliers, lost = jointly((held.sides, multipliers - lost, lost))
     stationarity = jnp.where(at.progress.is_stationary, 0, stationarity)
     stationarity -= problem.system.combine(lost)
-    residuals = at.residuals._replace(multipliers=multipliers, stationarity=stationarity)
-    return at._replace(held=held._replace(sides=sides), residuals=residuals)
+    residuals = at.residuals._replace(multipliers=multipliers - lost, stationarity=stationarity)
+    return at._replace(held=held, residuals=residuals)
 
 
 def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Array, Search]:
     """One search, for the correction that meets the optimality conditions in the metric."""
     system, reduction, residuals = problem.system, problem.reduction, at.residuals
     limits = system.shifted(at.leniency.shifts).shifted(-residuals.values)
-    stride, shrink = _stride(problem, at)
+    stride = _stride(problem, at)
 
     search, target = reduction.system(limits), reduction.target(stride * residuals.stationarity)
     scales = reduction.scale(residuals.scales) + jnp.abs(reduction.offsets(limits.upper))
     given = stride * reduction.scale_multipliers(residuals.multipliers)
     caps = None if search.caps is None else stride * search.caps
-    lower, upper, caps, scales, given = jointly((search.lower, search.upper, caps, scales, given))
-    search = search._replace(lower=lower, upper=upper, caps=caps)
+    search = search._replace(caps=caps)
     rules = Rules(
         system.is_equality,
         scales,
@@ -237,21 +234,20 @@ def _step(problem: Problem, at: _Pass, pivots: Array | None) -> tuple[Array, Arr
     noise = tolerances.half_precision(x.dtype) * terms
     noise += tolerances.rounding(x.dtype) * found.size if problem.is_euclidean else 0
     x = system.clip(jnp.where(size < noise, 0, x), found.sides)
-    multipliers = jnp.where(found.sides == 0, 0, residuals.multipliers + change * shrink)
+    multipliers = jnp.where(found.sides == 0, 0, residuals.multipliers + change / stride)
     if system.caps is not None:
         is_broken = search.is_capped(found.given) & (found.held.sides == 0)
         multipliers = jnp.where(is_broken, system.caps, multipliers)
     return x, multipliers, found
 
 
-def _stride(problem: Problem, at: _Pass) -> tuple[Array | int, Array | int]:
-    """The objective's weight against the metric, and its inverse. If linear, the point sets it."""
+def _stride(problem: Problem, at: _Pass) -> Array | int:
+    """The objective's weight against the metric. If it is linear, the point sets that."""
     if problem.is_linear is None:
-        return 1, 1
+        return 1
     dtype, (multipliers, stationarity, *_) = at.x.dtype, at.residuals
     size, slope, force = together(maxima=[jnp.abs(v) for v in (at.x, stationarity, multipliers)])
     slope = jnp.maximum(slope, tolerances.gross(dtype) * at.residuals.slope)
     longest = float(jnp.finfo(dtype).max) / _STRIDE / jnp.maximum(force, 1)
     stride = jnp.minimum(divide(_STRIDE * jnp.where(size > 0, size, 1), slope, 1), longest)
-    stride = jnp.where(problem.is_linear, stride, 1)
-    return jointly((stride, 1 / stride))
+    return jnp.where(problem.is_linear, stride, 1)

@@ -1,11 +1,12 @@
 """Euclidean projections and their derivatives, with what a batch can share.
 
 If a batch shares its rows, its faces are guessed, and solved on without a factor. Only the points
-for which that proves nothing are gathered for the search. Such faces come without a whole
-factor, and their derivatives take the same shortcut.
+for which that proves nothing go to the search. Such faces come without a whole factor, and their
+derivatives take the same shortcut.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.batching import Batch, in_chunks, with_batch_rule
 from jaxshadow._numerics.reductions import maximum, together
+from jaxshadow._numerics.sequential import sequential, sequential_or
 from jaxshadow._numerics.status import Status, as_status
 from jaxshadow._searches.dense import (
     certificates,
@@ -46,8 +48,8 @@ def project(
     """The nearest point, its working set and a status."""
     problem = Problem(distance_to(y), system, reduction)
     if hint is not None:
-        return _search(problem, hint)
-    alone = in_chunks(_cold, _row_bytes(problem))
+        return sequential(_search)(problem, hint)
+    alone = functools.partial(sequential_or, _cold, in_chunks(_cold, _row_bytes(problem)))
     return (with_batch_rule(alone, _project_batch) if _has_shortcut(problem) else alone)(problem)
 
 
@@ -55,10 +57,9 @@ def project(
 def adjoining_face(system: System, reduction: Reduction, held: WorkingSet, x: Array) -> WorkingSet:
     """The face to differentiate a projection on."""
     problem = Problem(distance_to(x), system, reduction)
-    sides = kinks.touching(problem, held.sides, x)
     if not _has_shortcut(problem):
-        return kinks.adjoin(problem, held, sides)
-    return with_batch_rule(_adjoin, _adjoin_batch)(problem, held, sides)
+        return sequential(kinks.adjoin)(problem, held, x)
+    return with_batch_rule(_adjoin, _adjoin_batch)(problem, held, x)
 
 
 @jax.jit
@@ -70,7 +71,8 @@ def onto_face(
     inputs = system, reduction, held, y, limits
     system, reduction, held, y, limits = control.vary_like(inputs, inputs)
     problem = jax.lax.stop_gradient(Problem(distance_to(jnp.zeros_like(y)), system, reduction))
-    solve = with_batch_rule(_solve, _solve_batch) if _has_shortcut(problem) else face.solve_factored
+    solve = sequential(face.solve_factored)
+    solve = with_batch_rule(_solve, _solve_batch) if _has_shortcut(problem) else solve
     solve = functools.partial(solve, problem, held)
     return face.solve_conditions(lambda v: v, system, held.sides, y, limits, solve)
 
@@ -131,8 +133,13 @@ def _start(problem: Problem, sides: Array) -> tuple[WorkingSet, Array | None]:
 
 
 def _cold(problem: Problem) -> Landing:
+    return _from_guess(problem, lambda: _guess(problem))
+
+
+def _from_guess(problem: Problem, sides: Callable[[], Array]) -> Landing:
+    """A small face is found as soon without the guess, and without the code that factors one."""
     if _is_worth_guessing(problem, _GUESSED_ALONE):
-        return _search(problem, *_start(problem, _guess(problem)), is_guessed=True)
+        return _search(problem, *_start(problem, sides()), is_guessed=True)
     return _search(problem, problem.reduction.guess(problem.system))
 
 
@@ -142,18 +149,26 @@ def _factored(problem: Problem, held: WorkingSet, is_needed: Array | bool = True
     )
 
 
+@jax.jit
 def _factorize(problem: Problem, sides: Array) -> WorkingSet:
     return factorization.factorize(problem.reduction.system(problem.system), sides)
 
 
-def _adjoin(problem: Problem, held: WorkingSet, sides: Array) -> WorkingSet:
-    return kinks.adjoin(problem, _factored(problem, held, maximum(sides != 0)), sides)
+def _is_at_kink(problem: Problem, held: WorkingSet, x: Array) -> Array:
+    return maximum(kinks.touching(problem, held.sides, x) != 0)
 
 
+@sequential
+def _adjoin(problem: Problem, held: WorkingSet, x: Array) -> WorkingSet:
+    return kinks.adjoin(problem, _factored(problem, held, _is_at_kink(problem, held, x)), x)
+
+
+@sequential
 def _solve(problem: Problem, held: WorkingSet, pull: Array, limits: Array) -> face.Pair:
     return face.solve_factored(problem, _factored(problem, held), pull, limits)
 
 
+@jax.jit
 def _by_shortcut(
     problem: Problem, held: WorkingSet, y: Array, limits: Array
 ) -> tuple[face.Pair, Array]:
@@ -178,53 +193,56 @@ class _Outline(NamedTuple):
     inverse: Array | None = None
 
 
+Outlined = tuple[Array, _Outline, Array]
+
+
 def _project_batch(batch: Batch, problem: Problem) -> tuple[Landing, Any] | None:
     if batch.differs(problem.reduction):
         return None
-
-    def attempt(problem: Problem) -> tuple[tuple[Array, _Outline, Array], Array]:
-        system, guessed, y = problem.system, _guess(problem), _target(problem)
-        held, prices = _start(problem, guessed)
-        if _uses_inverse(problem):
-            held = shortcut.with_inverse(problem.reduction.system(system), held)
-        y = y if prices is None else y - system.combine(prices)
-        (x, multipliers), _ = _by_shortcut(problem, held, y, system.limits(held.sides))
-        x, sides = system.clip(x, held.sides), held.sides
-        if prices is not None:
-            multipliers, sides = multipliers + prices, jnp.where(guessed == guess.BROKEN, 1, sides)
-        residuals = certificates.residuals(problem, x, multipliers, sides)
-        error = jnp.maximum(residuals.primal, residuals.dual)
-        is_proved = error <= 4 * tolerances.rounding(x.dtype)
-        sides = jnp.where(is_proved, program.pressing_sides(system, held.sides, residuals), guessed)
-        outline = _outline(problem, held._replace(sides=sides))
-        return (x, outline, as_status(Status.SUCCESS)), is_proved
-
-    def search(
-        tried: tuple[Array, _Outline, Array], problem: Problem
-    ) -> tuple[Array, _Outline, Array]:
-        x, held, status = _search(problem, *_start(problem, tried[1].sides), is_guessed=True)
-        return x, _outline(problem, held), status
-
-    tried, is_proved = batch.map_in_blocks(attempt, _vector_bytes(problem))
-    x, outlines, status = batch.complete(search, tried, is_proved, _row_bytes(problem))
+    tried, is_proved = batch.map_in_blocks(_try_guess, _vector_bytes(problem))
+    x, outlines, status = batch.complete(_search_instead, tried, is_proved, _row_bytes(problem))
     held, is_batched = _unfactored(problem, outlines)
     return (x, held, status), (True, is_batched, True)
 
 
+def _try_guess(problem: Problem) -> tuple[Outlined, Array]:
+    system, guessed, y = problem.system, _guess(problem), _target(problem)
+    held, prices = _start(problem, guessed)
+    if _uses_inverse(problem):
+        held = shortcut.with_inverse(problem.reduction.system(system), held)
+    y = y if prices is None else y - system.combine(prices)
+    (x, multipliers), _ = _by_shortcut(problem, held, y, system.limits(held.sides))
+    x, sides = system.clip(x, held.sides), held.sides
+    if prices is not None:
+        multipliers, sides = multipliers + prices, jnp.where(guessed == guess.BROKEN, 1, sides)
+    residuals = certificates.residuals(problem, x, multipliers, sides)
+    error = jnp.maximum(residuals.primal, residuals.dual)
+    is_proved = error <= 4 * tolerances.rounding(x.dtype)
+    sides = jnp.where(is_proved, program.pressing_sides(system, held.sides, residuals), guessed)
+    outline = _outline(problem, held._replace(sides=sides))
+    return (x, outline, as_status(Status.SUCCESS)), is_proved
+
+
+def _search_instead(tried: Outlined, problem: Problem) -> Outlined:
+    x, held, status = _from_guess(problem, lambda: tried[1].sides)
+    return x, _outline(problem, held), status
+
+
 def _adjoin_batch(
-    batch: Batch, problem: Problem, held: WorkingSet, sides: Array
+    batch: Batch, problem: Problem, held: WorkingSet, _: Array
 ) -> tuple[WorkingSet, Any] | None:
     if not _shares_all_but_the_face(batch, problem, held):
         return None
 
-    def start(problem: Problem, held: WorkingSet, sides: Array) -> tuple[_Outline, Array]:
-        return _outline(problem, held), ~maximum(sides != 0)
+    def keep(problem: Problem, held: WorkingSet, x: Array) -> tuple[_Outline, Array]:
+        return _outline(problem, held), ~_is_at_kink(problem, held, x)
 
-    def adjoin(_: _Outline, problem: Problem, held: WorkingSet, sides: Array) -> _Outline:
-        return _outline(problem, kinks.adjoin(problem, _factorize(problem, held.sides), sides))
+    def adjoin(_: _Outline, problem: Problem, sides: Array, x: Array) -> _Outline:
+        return _outline(problem, kinks.adjoin(problem, _factorize(problem, sides), x))
 
-    outlines, is_done = batch.map(start)
-    return _unfactored(problem, batch.complete(adjoin, outlines, is_done, _row_bytes(problem)))
+    outlines, is_done = batch.map(keep)
+    outlines = batch.part(_with_sides).complete(adjoin, outlines, is_done, _row_bytes(problem))
+    return _unfactored(problem, outlines)
 
 
 def _solve_batch(
@@ -232,12 +250,19 @@ def _solve_batch(
 ) -> tuple[face.Pair, Any] | None:
     if not _shares_all_but_the_face(batch, problem, held):
         return None
-
-    def solve(_: face.Pair, problem: Problem, held: WorkingSet, *right: Array) -> face.Pair:
-        return face.solve_factored(problem, _factorize(problem, held.sides), *right)
-
     tried, is_right = batch.map_in_blocks(_by_shortcut, _vector_bytes(problem))
-    return batch.complete(solve, tried, is_right, _row_bytes(problem)), (True, True)
+    solved = batch.part(_with_sides).complete(_solve_instead, tried, is_right, _row_bytes(problem))
+    return solved, (True, True)
+
+
+def _with_sides(problem: Problem, held: WorkingSet, *others: Array) -> tuple[Any, ...]:
+    """A fallback builds its own factor. Given the batch's, it would make XLA store them all."""
+    return problem, held.sides, *others
+
+
+@jax.jit
+def _solve_instead(_: face.Pair, problem: Problem, sides: Array, *right: Array) -> face.Pair:
+    return face.solve_factored(problem, _factorize(problem, sides), *right)
 
 
 def _shares_all_but_the_face(batch: Batch, problem: Problem, held: WorkingSet) -> bool:

@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxshadow._numerics import batching, control, tolerances
 from jaxshadow._numerics.algebra import finite_or_zero, inner, select
+from jaxshadow._numerics.batching import Batch
+from jaxshadow._numerics.sequential import sequential
 from jaxshadow._numerics.status import Status, first_failure, has_status, succeeded
 from jaxshadow._searches.dense import face, kinks, metric, program
 from jaxshadow._searches.dense.normal_equations import by_interior_points
@@ -23,6 +25,8 @@ MAX_VARIABLES = 2500
 """With a dense metric, the factors are n × n."""
 
 _FEWEST_FOR_INTERIOR_POINTS = 64
+# With fewer entries in all its points, a batch saves less by sharing a factor than that code costs.
+_FEWEST_TO_SHARE = 1024
 
 
 class Answer(NamedTuple):
@@ -50,22 +54,42 @@ def minimize(
     If the search stalls in the Hessian's own metric, it tries again in a cautious one. A large
     program that takes many pivots gets its start from interior points in between.
     """
-    attempt = functools.partial(_attempt, objective, given, start, is_warm, max_steps)
+    fewest = _FEWEST_TO_SHARE / len(start)
 
-    attempts = 3 if len(start) >= _FEWEST_FOR_INTERIOR_POINTS else 2
+    def on_batch(batch: Batch, objective: Objective, given: System, *_: Any) -> Any:
+        if batch.size < fewest or batch.differs((objective.curvature, given.rows)):
+            return None
+        answers = batch.map(functools.partial(_attempts, is_warm=is_warm, shares=True))
+        return answers, jax.tree.map(lambda _: True, answers)
+
+    alone = functools.partial(sequential(_attempts, "is_warm"), is_warm=is_warm)
+    return batching.with_batch_rule(alone, on_batch)(objective, given, start, max_steps)
+
+
+def _attempts(
+    objective: Objective,
+    given: System,
+    start: Array,
+    max_steps: Array | None,
+    is_warm: bool,
+    shares: bool = False,
+) -> Answer:
+    """If a batch `shares` its matrices, all its rows make each attempt together."""
+    attempt = sequential(_attempt, "is_warm") if shares else _traced_once
     return batching.retry(
-        attempt, lambda last: has_status(last.solution.status, Status.STALLED), attempts
+        functools.partial(attempt, objective, given, start, max_steps, is_warm=is_warm),
+        lambda last: has_status(last.solution.status, Status.STALLED),
+        3 if len(start) >= _FEWEST_FOR_INTERIOR_POINTS else 2,
     )
 
 
-@jax.jit(static_argnames="is_warm")
 def _attempt(
     objective: Objective,
     given: System,
     start: Array,
-    is_warm: bool,
     max_steps: Array | None,
     number: Array,
+    is_warm: bool,
 ) -> Answer:
     is_large = len(start) >= _FEWEST_FOR_INTERIOR_POINTS
     is_cautious = number == 1 + is_large
@@ -90,7 +114,7 @@ def _attempt(
         # By then the pivots have cost about as much as interior points would.
         pivots = jnp.where(is_guided, jnp.iinfo(jnp.int32).max, jnp.int32(max(2**14 // len(x), 64)))
         none = jnp.zeros_like(system.lower)
-        guess = Guess(x, none.astype(jnp.int8) if sides is None else sides, none)
+        guess = Guess(x, none.astype(jnp.int32) if sides is None else sides, none)
         improve = functools.partial(_by_interior_points, objective, given, scales, is_cautious)
         x, sides, multipliers = control.run_if(is_guided, improve, guess)
 
@@ -98,6 +122,9 @@ def _attempt(
     solution = program.minimize(problem, x, held, multipliers, budget, is_guessed=sides is not None)
     status = first_failure((~succeeded(status), status), (True, solution.status))
     return Answer(problem, scales, solution._replace(status=status))
+
+
+_traced_once = jax.jit(_attempt, static_argnames="is_warm")
 
 
 def _by_interior_points(
@@ -130,11 +157,9 @@ def tangents(
     """
     problem, scales, solution = answer
     z, is_pressed = finite_or_zero(solution.x), solution.multipliers != 0
-    held = kinks.adjoin(
-        problem, solution.held, kinks.touching(problem, solution.held.sides, z), is_pressed
-    )
+    held = sequential(kinks.adjoin)(problem, solution.held, z, is_pressed)
     is_broken = kinks.broken(problem, held.sides, z)
-    sides = jnp.where(held.sides == 0, jnp.sign(solution.multipliers).astype(jnp.int8), held.sides)
+    sides = jnp.where(held.sides == 0, jnp.sign(solution.multipliers).astype(jnp.int32), held.sides)
     sides = jnp.where(is_broken, 1, sides)
 
     def conditions(objective: Objective, given: System) -> tuple[Array, Array, Array, Array]:
@@ -149,6 +174,6 @@ def tangents(
     pull, limits, price_change, value_change = changes(conditions)
     inputs = problem, held, objective.in_units(scales.units), scales.apply(given), pull, limits
     problem, held, objective, system, pull, limits = control.vary_like(inputs, inputs)
-    solve = functools.partial(face.solve_factored, problem, held)
+    solve = functools.partial(sequential(face.solve_factored), problem, held)
     move, change = face.solve_conditions(objective.times, system, held.sides, pull, limits, solve)
     return move, change if given.caps is None else change + price_change, value_change

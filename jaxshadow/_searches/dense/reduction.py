@@ -2,7 +2,7 @@
 
 With R'R = M⁻¹, the step R'u has the squared length u'u, so minimizing g'd + d'Md/2 is projecting
 −Rg. Unless R is diagonal, bounds on d become rows on u. If no bounds are left then, the equalities
-are eliminated, once for all searches. Nothing here depends on a right-hand side.
+can be eliminated, once for all searches. Nothing here depends on a right-hand side.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,9 @@ from jaxshadow._numerics.record import Record
 from jaxshadow._searches.dense import factorization, working_set
 from jaxshadow._searches.dense.system import System
 from jaxshadow._searches.dense.working_set import WorkingSet
+
+FEW_EQUALITIES = 8
+"""Up to so many enter the search one by one, which takes less code than eliminating them."""
 
 
 class Elimination(NamedTuple):
@@ -99,7 +102,7 @@ class Reduction(Record):
     def guess(self, system: System, sides: Array | None = None) -> WorkingSet:
         """A working set to start from: the equalities, and the constraints on these sides."""
         search, is_guessed = self.system(system), sides is not None
-        sides = jnp.where(system.is_equality, jnp.int8(1), 0 if sides is None else sides)
+        sides = jnp.where(system.is_equality, jnp.int32(1), 0 if sides is None else sides)
         if self.elimination is not None:
             sides = jnp.concatenate([self.elimination.equalities.sides, sides[search.eliminated :]])
         held = working_set.unfactored(
@@ -107,7 +110,7 @@ class Reduction(Record):
         )
         return (
             held
-            if is_guessed or system.equalities > search.eliminated
+            if is_guessed or system.equalities > search.eliminated + FEW_EQUALITIES
             else working_set.emptied(search, held)
         )
 
@@ -127,13 +130,15 @@ def reduce(system: System, root: Array | None = None) -> Reduction:
             rows = rows if root.ndim == 1 else jnp.concatenate([rows, root.T])
         factors = divide(1, jnp.sqrt(squares), 1)
         rows *= factors[: len(rows), None]
-    if not system.equalities or len(rows) < len(system.lower):
+    # A batch of projections shares the elimination of even one equality.
+    has_few = system.equalities <= (0 if root is None else FEW_EQUALITIES)
+    if has_few or len(rows) < len(system.lower):
         return Reduction(root, factors, rows, None, columns, _weights(system, rows, root))
 
     count = system.equalities
     zeros = jnp.zeros(count, rows.dtype)
     equalities = factorization.factorize(
-        System(rows[:count], zeros, zeros, count), jnp.ones(count, jnp.int8)
+        System(rows[:count], zeros, zeros, count), jnp.ones(count, jnp.int32)
     )
     inverse, basis = jnp.split(equalities.factor, [equalities.slots], axis=1)
     coordinates = matmul(rows, basis.T)

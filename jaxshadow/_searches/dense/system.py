@@ -95,8 +95,8 @@ class System(Record):
         values = self.values(x)
         return jnp.where(
             values - self.lower <= distances,
-            jnp.int8(-1),
-            (self.upper - values <= distances).astype(jnp.int8),
+            jnp.int32(-1),
+            (self.upper - values <= distances).astype(jnp.int32),
         )
 
     def shifted(self, shifts: Array) -> "System":

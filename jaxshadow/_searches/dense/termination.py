@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshadow._numerics import tolerances
-from jaxshadow._numerics.algebra import matmul
-from jaxshadow._numerics.reductions import magnitude
-from jaxshadow._numerics.status import Status, as_status, first_failure
+from jaxshadow._numerics.reductions import dot, magnitude
+from jaxshadow._numerics.status import Status, as_status, first_failure, has_status
 from jaxshadow._searches.dense import certificates
 from jaxshadow._searches.dense.certificates import Residuals
 from jaxshadow._searches.dense.line_search import Line
@@ -54,6 +53,11 @@ def start(x: Array) -> Progress:
     return Progress(
         count, count, count, infinity, infinity, nowhere, no, no, line, as_status(RUNNING)
     )
+
+
+def is_running(progress: Progress) -> Array:
+    # If a loop's test reads one value alone, XLA copies all its code to look for a trip count.
+    return has_status(progress.status, RUNNING) & (progress.passes >= 0)
 
 
 def judge(problem: Problem, before: Progress, now: Outcome, max_steps: Array | None) -> Progress:
@@ -115,7 +119,7 @@ def judge(problem: Problem, before: Progress, now: Outcome, max_steps: Array | N
 def _is_sharp(problem: Problem, residuals: Residuals) -> Array:
     """Whether stationarity proves the value: the objective is linear, or curved enough."""
     assert problem.condition is not None and problem.is_linear is not None
-    decrement = problem.condition * matmul(residuals.stationarity, residuals.stationarity)
+    decrement = problem.condition * dot(residuals.stationarity, residuals.stationarity)
     is_curved = residuals.dual * problem.condition <= tolerances.acceptable(decrement.dtype)
     return is_curved & (decrement <= residuals.value_noise) | problem.is_linear
 

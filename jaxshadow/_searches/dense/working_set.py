@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import matmul, take
+from jaxshadow._numerics.platforms import place
 from jaxshadow._numerics.record import Record, static
-from jaxshadow._numerics.reductions import jointly, locate_max
+from jaxshadow._numerics.reductions import dot, jointly, locate_max, together
 from jaxshadow._searches.dense.system import System
 
 _UNFACTORED = 2**30
@@ -24,7 +25,10 @@ _UNFACTORED = 2**30
 
 class WorkingSet(Record):
     sides: Array
-    """For each constraint, -1 if it is held at its lower limit, 1 at its upper, and else 0."""
+    """For each constraint, -1 if it is held at its lower limit, 1 at its upper, and else 0.
+
+    Loops that store narrower integers than int32 take several times as long to compile.
+    """
     members: Array
     """The row in each slot, or -1."""
     factor: Array
@@ -69,11 +73,7 @@ class WorkingSet(Record):
     def scatter(self, per_position: Array) -> Array:
         """The transpose of `gather`."""
         count = len(self.sides) - self.has_bounds * self.n
-        on_rows = (
-            jnp.zeros(count, per_position.dtype)
-            .at[self.members]
-            .add(per_position[: self.slots], mode="drop", wrap_negative_indices=False)
-        )
+        on_rows = place(per_position[: self.slots], self.members, count)
         return jnp.concatenate([on_rows, per_position[self.slots :]])
 
     def constraint_at(self, position: Array) -> Array:
@@ -130,16 +130,14 @@ class Split(NamedTuple):
     weights: Array
     length: Array
     """Of the direction."""
-    reciprocal: Array
     magnification: Array
     """The rounding in the direction, over that in one row."""
 
 
 def split(held: WorkingSet, normal: Array, limits: Array | None = None) -> Split:
     direction, weights = solve(held, normal, limits)
-    on_rows, length = weights[: held.slots], jnp.sqrt(matmul(direction, direction))
-    sizes = jointly((length, 1 / length, jnp.sqrt(1 + matmul(on_rows, on_rows))))
-    return Split(direction, weights, *sizes)
+    square, on_rows = together([direction**2, weights[: held.slots] ** 2])
+    return Split(direction, weights, jnp.sqrt(square), jnp.sqrt(1 + on_rows))
 
 
 class Update(NamedTuple):
@@ -161,7 +159,7 @@ def position_for(held: WorkingSet, constraint: Array) -> Array:
 def factor_row(held: WorkingSet, slot: Array, parts: Split) -> Array:
     """The factor's row for a normal that takes this slot: a step of Gram-Schmidt."""
     axis = _axis(held.factor.shape[1], slot, parts.length)
-    return (_remainder(held, parts) + axis) * parts.reciprocal
+    return (_remainder(held, parts) + axis) / parts.length
 
 
 def addition(
@@ -181,15 +179,14 @@ def addition(
 def removal(held: WorkingSet, position: Array) -> Update:
     """A reflection gathers a row's part of T in its own slot. A freed entry's column shrinks V."""
     column = _column(held, position)
-    square, own = matmul(column, column), take(column, position)
+    square, own = dot(column, column), take(column, position)
     size, stretch = jnp.sqrt(square), jnp.sqrt(1 + square)
     is_bound = (position >= held.slots) & held.has_bounds
     shift = jnp.where(is_bound, 0, jnp.where(own < 0, -size, size))
     divisor = jnp.where(is_bound, stretch * (1 + stretch), size * (size + jnp.abs(own)))
-    shift, gain = jointly((shift, -1 / divisor))
     left = column + shift * _axis(held.slots, position, column)
-    right = gain * matmul(left, held.factor)
-    return Update(position, held.constraint_at(position), jnp.int8(0), left, right)
+    right = matmul(left, held.factor) / -divisor
+    return Update(position, held.constraint_at(position), jnp.int32(0), left, right)
 
 
 def apply(held: WorkingSet, update: Update, is_wanted: Array) -> WorkingSet:
