@@ -57,6 +57,13 @@ def test_no_false_status_in_any_units(outcome, dtype):
     assert np.all(is_proved | np.equal(statuses, Status.STALLED)) and is_proved.mean() >= 0.98
 
 
+def test_limits_that_were_eased_at_a_distant_point_excuse_no_nearer_one():
+    """The search leaves for 1e5 in some entries, and comes back by steps."""
+    program = programs.plant_many("regularized", "empty", True, 0, 60, seed=1)
+    result = solve_planted(jax.tree.map(lambda array: array[-COUNT:], program), np.float32)
+    assert set(result.status) <= {Status.INFEASIBLE, Status.STALLED}
+
+
 def test_a_large_batch_that_shares_its_matrices():
     rng, count = np.random.default_rng(0), 128
     Q, A = programs.hessian("definite", rng), rng.standard_normal((8, programs.N))

@@ -42,11 +42,25 @@ def strictest(system: System) -> Leniency:
     return Leniency(tolerance, jnp.zeros_like(system.lower), jnp.full_like(system.lower, jnp.inf))
 
 
+def largest_shifts(problem: Problem, size: Array, scales: Array) -> Array:
+    """Those that rounding explains, at a point of this size, where the rows have these scales."""
+    return tolerances.negligible(size.dtype) * scales + _noises(problem, size, scales)
+
+
+def _noises(problem: Problem, size: Array, scales: Array) -> Array:
+    """A limit that was computed from a point rounds like its row's terms, however they cancel."""
+    noises = tolerances.accumulated(size.dtype) * scales
+    if problem.doubts is None:
+        return noises
+    is_doubtful = problem.doubts <= tolerances.negligible(size.dtype) * size
+    return noises + jnp.where(is_doubtful, 4 * problem.doubts, 0)
+
+
 def resolve(
-    problem: Problem, found: Search, x: Array, at: Residuals, leniency: Leniency, is_step: Array
+    problem: Problem, found: Search, size: Array, at: Residuals, leniency: Leniency, is_step: Array
 ) -> tuple[Leniency, Array]:
-    """How to go on after a conflict, and whether it proves the set empty."""
-    system, reduction, dtype = problem.system, problem.reduction, x.dtype
+    """How to go on after a conflict, and whether it proves the set empty. `size` is the point's."""
+    system, reduction, dtype = problem.system, problem.reduction, size.dtype
     numbers, side = lax.iota(jnp.int32, len(system.lower)), jnp.sign(found.entering.violation)
     entering = jnp.where(numbers == found.entering.constraint, side, 0)
 
@@ -56,11 +70,7 @@ def resolve(
         return weights + reduction.restore(*nearest, None)[1]
 
     weights = control.fori_loop(0, _REFINEMENTS, cancel, entering)
-    # A limit that was computed from a point rounds like its row's terms, however much they cancel.
-    noises = tolerances.accumulated(dtype) * at.scales
-    if problem.doubts is not None:
-        is_doubtful = problem.doubts <= tolerances.negligible(dtype) * magnitude(x)
-        noises += jnp.where(is_doubtful, 4 * problem.doubts, 0)
+    noises = _noises(problem, size, at.scales)
 
     # The least change in the rows' limits, relative to their noise, that removes the contradiction.
     shares = jnp.where(numbers < len(system.rows), weights * noises, 0)
@@ -68,7 +78,7 @@ def resolve(
     misses = at.values - system.limits(entering + found.held.sides.astype(dtype)) - leniency.shifts
     miss, effect = together([weights * misses, weights * shares])
     shifts = leniency.shifts + jnp.maximum(divide(miss, effect), 0) * shares
-    is_rounding = ~maximum(~(jnp.abs(shifts) <= tolerances.negligible(dtype) * at.scales + noises))
+    is_rounding = ~maximum(~(jnp.abs(shifts) <= largest_shifts(problem, size, at.scales)))
 
     shifted = leniency._replace(tolerance=1.5 * leniency.tolerance, shifts=shifts)
     visible = jnp.abs(miss / weights) / (2 * tolerances.rounding(dtype))

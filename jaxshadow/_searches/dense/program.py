@@ -125,12 +125,16 @@ def _advance(problem: Problem, budget: Budget, is_guessed: bool, last: _Pass) ->
     leniency = _adjusted(problem, at.leniency, found, is_step, is_cycling, has_shrunk)
     shifted = problem._replace(system=problem.system.shifted(leniency.shifts))
     residuals = certificates.residuals(shifted, x, multipliers, found.sides)
-    is_hidden = maximum(residuals.scales > leniency.visible)
+    # A shift that was rounding at an earlier point may be far more than that at this one.
+    largest_shifts = conflict.largest_shifts(problem, size, residuals.scales)
+    is_stale = jnp.abs(leniency.shifts) > 2 * largest_shifts
+    leniency = leniency._replace(shifts=jnp.where(is_stale, 0, leniency.shifts))
+    is_hidden = maximum(is_stale | (residuals.scales > leniency.visible))
     residuals = residuals._replace(primal=jnp.where(is_hidden, jnp.inf, residuals.primal))
 
     leniency, is_empty = control.run_if(
         found.is_conflict,
-        lambda _: conflict.resolve(problem, found, x, residuals, leniency, is_step),
+        lambda _: conflict.resolve(problem, found, size, residuals, leniency, is_step),
         (leniency, jnp.asarray(False)),
     )
     outcome = Outcome(x, residuals, at.progress.line, leniency.tolerance, is_step, has_shrunk)
