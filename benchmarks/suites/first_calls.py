@@ -1,6 +1,6 @@
 """The first call of a program, in a fresh process and less a warm call, beside qpax's.
 
-That is the time to trace and compile it, which follows the number of its kernels.
+That is the time to trace and compile it, which follows the number of its kernels and loops.
 """
 
 import time
@@ -12,6 +12,8 @@ import numpy as np
 import jaxshadow as js
 from benchmarks import problems
 from benchmarks.harness import Table, isolated
+
+RUNS = 5
 
 
 def our_projection(E, G, h, y, f):
@@ -104,6 +106,9 @@ def first_call(name, is_ours):
 def main():
     rows = []
     for name in PROGRAMS:
-        ours, theirs = (isolated(first_call, name, is_ours) for is_ours in (True, False))
+        pairs = [
+            [isolated(first_call, name, is_ours) for is_ours in (True, False)] for _ in range(RUNS)
+        ]
+        ours, theirs = np.median(pairs, axis=0)
         rows.append([name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}×"])
     yield Table("first-calls", ["Program", "jaxshadow", "qpax", "Ratio"], rows)
