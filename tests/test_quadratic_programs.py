@@ -10,6 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshadow as js
 from benchmarks import problems
 from jaxshadow import Status
+from jaxshadow._searches.dense import conflict
+from jaxshadow._searches.dense import program as engine
+from jaxshadow._searches.dense.objectives import distance_to
+from jaxshadow._searches.dense.problem import Problem
+from jaxshadow._searches.dense.reduction import reduce
+from jaxshadow._searches.dense.system import System
 from tests import programs
 from tests.reference import Constraints, shared_path
 
@@ -57,11 +63,18 @@ def test_no_false_status_in_any_units(outcome, dtype):
     assert np.all(is_proved | np.equal(statuses, Status.STALLED)) and is_proved.mean() >= 0.98
 
 
-def test_limits_that_were_eased_at_a_distant_point_excuse_no_nearer_one():
-    """The search leaves for 1e5 in some entries, and comes back by steps."""
-    program = programs.plant_many("regularized", "empty", True, 0, 60, seed=1)
-    result = solve_planted(jax.tree.map(lambda array: array[-COUNT:], program), np.float32)
-    assert set(result.status) <= {Status.INFEASIBLE, Status.STALLED}
+def test_a_limit_that_was_eased_at_a_distant_point_excuses_no_nearer_one(monkeypatch):
+    """Only rare rounding leads there, so the search starts with x₀ ≤ 0.5 eased to 0.75."""
+    system = System(jnp.eye(1, 2), jnp.array([-jnp.inf]), jnp.array([0.5]), equalities=0)
+    eased = conflict.strictest(system)._replace(shifts=jnp.array([0.25]))
+    monkeypatch.setattr(conflict, "strictest", lambda _: eased)
+    problem = Problem(distance_to(jnp.ones(2)), system, reduce(system))
+
+    # A trace of its own, which no other test can reuse.
+    search = jax.jit(lambda *start: engine.minimize.__wrapped__(problem, *start))
+    found = search(jnp.zeros(2), problem.reduction.guess(system))
+    assert found.status == int(Status.SUCCESS)
+    assert_allclose(found.x, [0.5, 1], atol=1e-15)
 
 
 def test_a_large_batch_that_shares_its_matrices():
