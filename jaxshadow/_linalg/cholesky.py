@@ -84,8 +84,7 @@ def _by_rows(matrix: Array) -> Array:
     numbers = lax.iota(jnp.int32, len(matrix))
 
     def eliminate(index: Array, rest: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rest, index, keepdims=False, allow_negative_indices=False)
-        own = (numbers == index).astype(row.dtype)
+        row, own = take(rest, index), (numbers == index).astype(rest.dtype)
         row = jnp.where(numbers == index, 1, row) * lax.rsqrt(take(row, index))
         # Fused into the update, the row would make XLA copy the whole matrix first.
         row, multiples, kept = jointly((row, jnp.where(numbers > index, -row, own), 1 - own))

@@ -16,6 +16,7 @@ from jaxshadow._numerics.algebra import (
     inner,
     matmul,
     power_of_two,
+    take,
 )
 from jaxshadow._numerics.record import Record, static
 from jaxshadow._numerics.reductions import magnitude, maximum, together
@@ -61,9 +62,7 @@ class System(Record):
 
     def normal(self, constraint: Array) -> Array:
         count, n = self.rows.shape
-        row = lax.dynamic_index_in_dim(
-            self.rows, constraint, keepdims=False, allow_negative_indices=False
-        )
+        row = take(self.rows, constraint)
         if not self.has_bounds:
             return row
         axis = lax.iota(jnp.int32, n) == constraint - count
