@@ -10,14 +10,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
 
-# A CPU's library would copy a larger matrix, for each product with a vector on its left.
-_LARGEST_TURNED = 2**22
+# A CPU's library would copy a wider or larger matrix, for each product with a vector on its left.
+_WIDEST_TURNED, _LARGEST_TURNED = 1023, 2**22
 _LAST_AXES = (((0,), (1,)), ((), ()))
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` at full precision, which accelerators do not use by default."""
-    if left.ndim == 2 and right.ndim == 1 and left.size <= _LARGEST_TURNED:
+    has_vector = left.ndim == 2 and right.ndim == 1
+    if has_vector and len(right) <= _WIDEST_TURNED and left.size <= _LARGEST_TURNED:
         # Under `vmap` this leaves the batch axis first, which saves a transposition.
         return lax.dot(right, left, dimension_numbers=_LAST_AXES, precision=lax.Precision.HIGHEST)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
