@@ -276,3 +276,22 @@ SIMPLEX = js.Simplex(3)
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError, IndexError), match=message):
         mistake()
+
+
+def test_a_large_matrix_whose_steps_are_mostly_zeros(dtype):
+    rng, n = np.random.default_rng(0), 301
+    factor, twist = rng.standard_normal((2, n, n))
+    Q = factor @ factor.T / n + np.eye(n)
+    # The first and the last entries are in the support, and its size fills no whole pass.
+    x = np.isin(np.arange(n), [0, *range(7, 250, 9), n - 1]) * rng.uniform(1, 2, n)
+    x /= x.sum()
+    c = (x == 0) * rng.uniform(0.1, 1, n) - Q @ x
+    matrices = np.stack([Q, Q + twist - twist.T]).astype(dtype)
+
+    @jax.jit
+    def solve(Q):
+        return js.solve(js.Quadratic(Q, c.astype(dtype)), js.Simplex(n))
+
+    for result in (*map(solve, matrices), jax.vmap(solve)(matrices)):
+        assert np.all(result.success)
+        assert np.abs(np.asarray(result.x) - x).max() <= (1e-5 if dtype is np.float32 else 1e-9)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.experimental import sparse
 
 from jaxshadow._linalg.sparse.matrix import Pattern
+from jaxshadow._linalg.sparse_vector import combine_rows
 from jaxshadow._numerics import control, tolerances
 from jaxshadow._numerics.algebra import all_finite, cast, inner, matmul, probe
 from jaxshadow._numerics.functions import Closed, call, real_result
@@ -82,7 +83,7 @@ class QuadraticModel(SecondOrderModel):
     linear: Array
     test: Array
     test_image: Array
-    """The product with `test`, a vector without structure. It shows any asymmetry."""
+    """The `_product` with `test`, a vector without structure. It shows any asymmetry."""
     pattern: Pattern | None = static(default=None)
 
     @classmethod
@@ -90,19 +91,19 @@ class QuadraticModel(SecondOrderModel):
         cls, matrix: Operator, linear: Array, pattern: Pattern | None = None
     ) -> "QuadraticModel":
         test = probe(linear)
-        return cls(matrix, linear, test, apply(lax.stop_gradient(matrix), test), pattern)
+        return cls(matrix, linear, test, _product(lax.stop_gradient(matrix), test), pattern)
 
     def value(self, x: Array) -> Array:
         return inner(x.ravel(), apply(self.matrix, x.ravel()) / 2 + self.linear)
 
     def sample(self, x: Array) -> Sample:
-        product = self._symmetric_product(x.ravel())
+        product = self._symmetrized(x.ravel(), _product(self.matrix, x.ravel()))
         value = inner(x.ravel(), product / 2 + self.linear)
         return Sample(x, value, (product + self.linear).reshape(x.shape))
 
     def bend(self, direction: Array) -> Bend:
         vector = direction.ravel()
-        product = self._symmetric_product(vector)
+        product = self._symmetrized(vector, _product(self.matrix, vector, combine_rows))
         curvature, linear_terms = together([vector * product, jnp.abs(vector * self.linear)])
         return Bend(product.reshape(direction.shape), curvature, linear_terms)
 
@@ -126,8 +127,12 @@ class QuadraticModel(SecondOrderModel):
         size = inner(jnp.abs(vector), jnp.abs(terms))
         return curvature <= tolerances.rounding(vector.dtype) * size
 
-    def _symmetric_product(self, vector: Array) -> Array:
-        product = apply(self.matrix, vector)
+    def _symmetrized(self, vector: Array, product: Array) -> Array:
+        def other(vector: Array) -> Array:
+            if _is_dense(self.matrix):
+                return apply(self.matrix, vector)
+            return apply_transposed(self.matrix, vector, vector)
+
         # Symmetrizing would copy the matrix, and the transpose would double each step's cost.
         # Comparing test'Q·vector with vector'Q·test shows for free whether it is needed.
         forward, backward = self.test * product, vector * self.test_image
@@ -135,7 +140,7 @@ class QuadraticModel(SecondOrderModel):
         noise = tolerances.rounding(vector.dtype) * math.sqrt(vector.size) * size
         return control.run_if(
             jnp.abs(mismatch) > noise,
-            lambda product: (product + apply_transposed(self.matrix, vector, vector)) / 2,
+            lambda product: (product + other(vector)) / 2,
             product,
         )
 
@@ -183,6 +188,17 @@ def build_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, 
     if isinstance(fun, Quadratic):
         return QuadraticModel.of(closed, vector, fun._pattern)
     return LeastSquaresModel(closed, vector, fun._pattern)
+
+
+def _is_dense(operator: Operator) -> bool:
+    return not callable(operator) and not isinstance(operator, sparse.BCOO) and operator.ndim == 2
+
+
+def _product(
+    square: Operator, vector: Array, combine: Callable[[Array, Array], Array] = matmul
+) -> Array:
+    """The product with a matrix or its transpose: a dense one is read by whole rows."""
+    return combine(vector, square) if _is_dense(square) else apply(square, vector)
 
 
 def _dense(operator: Operator, like: Array) -> Array:
