@@ -54,7 +54,7 @@ class _Matrices(Record):
 
     def maxima(self) -> tuple[Array, Array, Array]:
         sizes = jnp.abs(self.rows)
-        return sizes.max(axis=1), sizes.max(axis=0), jnp.abs(self.hessian).max(axis=0)
+        return sizes.max(axis=1), sizes.max(axis=0), jnp.abs(self.hessian).max(axis=1)
 
     def scaled(self, rows: Array, columns: Array, weight: Array | int) -> "_Matrices":
         hessian = self.hessian * jnp.outer(weight * columns, columns)
@@ -65,11 +65,13 @@ class _Matrices(Record):
     def factorize(self, primal: Array, dual: Array, failures: Array) -> tuple[Array, Array]:
         assert self.gram is not None and self.columns is not None
         weights, first, dtype = 1 / dual, self.equalities, primal.dtype
-        normal = self.hessian + jnp.diag(primal) + self.gram * jnp.max(weights[:first], initial=0)
+        normal = self.hessian + self.gram * jnp.max(weights[:first], initial=0)
         normal += matmul(self.columns * weights[None, first:], self.rows[first:])
         # Inflating the diagonal outweighs the rounding in each row. Refinement takes it out again.
         inflation = tolerances.epsilon(dtype) * (4 ** jnp.minimum(failures, 3).astype(dtype) - 1)
-        return cholesky(normal + jnp.diag(inflation * jnp.diag(normal))), weights
+        is_diagonal = jnp.eye(len(primal), dtype=bool)
+        normal = jnp.where(is_diagonal, (1 + inflation) * (normal + primal[None, :]), normal)
+        return cholesky(normal), weights
 
     def solve(self, factor: tuple[Array, Array], top: Array, bottom: Array) -> tuple[Array, Array]:
         root, weights = factor
