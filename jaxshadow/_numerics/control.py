@@ -95,12 +95,23 @@ def run_if(condition: Array, update: Callable[[State], State], state: State) -> 
     """`update(state)` if the condition holds. Under `vmap` it is free when no row needs it."""
 
     def build(match: Callable[[Any], Any]) -> State:
-        is_needed = in_any_row(match(condition))
-        return lax.cond(
-            is_needed, lambda: match(select(condition, update(state), state)), lambda: match(state)
-        )
+        def run() -> State:
+            return match(select(_in_this_row(condition), update(state), state))  # type: ignore[no-any-return]
+
+        return lax.cond(in_any_row(match(condition)), run, lambda: match(state))
 
     return _agreeing(build, known=(condition, state))
+
+
+@custom_vmap
+def _in_this_row(flag: Array) -> Array:
+    """A flag that is known to hold `in_any_row`. Outside a batch the compiler sees a constant."""
+    return jnp.ones_like(flag)
+
+
+@_in_this_row.def_vmap
+def _by_row(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return flags, is_batched[0]
 
 
 @custom_vmap
