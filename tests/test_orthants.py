@@ -67,3 +67,44 @@ def test_a_lasso_too_wide_for_either_engine():
     twin = cp.Problem(cp.Minimize(cp.sum(cp.logistic(X @ w - y)) + 2 * cp.norm1(w)))
     assert result.success and np.count_nonzero(result.x) <= 20
     assert_allclose(result.value, twin.solve("CLARABEL"), rtol=1e-6)
+
+
+def separable(w, identity, center):
+    """Its minimum is the center, moved toward 0 by arcsinh(1), or 0 if that is nearer."""
+    return jnp.sum(jnp.cosh(identity @ w - center)) + jnp.abs(w).sum()
+
+
+@pytest.mark.parametrize(("reach", "tol"), [(np.inf, None), (np.inf, 1e-3), (4, 1e-2)])
+def test_a_start_that_is_right_but_for_an_entry_a_hair_past_its_kink(reach, tol, dtype):
+    center = np.linspace(-3, 3, N, dtype=dtype)
+    answer = np.sign(center) * np.maximum(np.abs(center) - np.arcsinh(dtype(1)), 0)
+    box, options = js.Box(-reach, reach), dict(args=(np.eye(N, dtype=dtype), center), tol=tol)
+    assert "steps on a box" in js.explain(separable, box, x0=answer, **options)
+    for hair in np.logspace(-6, -36, 31, dtype=dtype):
+        result = js.solve(separable, box, x0=np.r_[hair, answer[1:]], **options)
+        assert result.success
+        assert_allclose(result.x, answer, atol=1e-2 if tol else 1e-5)
+
+
+def test_the_gap_bounds_the_error_wherever_the_steps_are_cut_short():
+    X, y, w, _ = planted(2)
+    least, box = cost(w, 0.1, X, y), js.Box(-1, 2)
+    starts = np.random.default_rng(0).normal(size=(8, N)) * np.logspace(-8, -1, 8)[:, None] + w
+
+    def solve(start):
+        return js.solve(cost, box, x0=start, args=(0.1, X, y), max_steps=4, history=True)
+
+    result = jax.vmap(solve)(starts)
+    assert np.all(result.history.value - least <= result.history.gap + 1e-10)
+    assert_allclose(result.value, [cost(x, 0.1, X, y) for x in result.x], rtol=1e-12)
+    # The Frank-Wolfe gap of the smooth part, with the kinks kept whole, is greatest at a kink or
+    # a bound of each entry.
+    for x, gap in zip(result.x, result.gap, strict=True):
+        gradient, index = np.sinh(X @ x - y) @ X, np.arange(N)
+
+        def model(v, gradient=gradient, index=index):
+            hinge = np.maximum(0.5 - 2 * v, 0) * (index >= 150) * (index < 190)
+            return gradient * v + 0.1 * (np.abs(v) * (index < 150) + hinge)
+
+        lowest = np.min([model(np.full(N, v)) for v in (-1, 0, 0.25, 2)], axis=0)
+        assert_allclose(gap, np.sum(model(x) - lowest), rtol=1e-6, atol=1e-9)

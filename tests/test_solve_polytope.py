@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshadow as js
 from benchmarks import problems
 from jaxshadow import Status
+from jaxshadow._program.dense import engine
 from tests.reference import Constraints, shared_path
 from tests.test_baselines import name
 
@@ -145,3 +146,21 @@ def test_every_solver_on_a_stack_in_a_product(solver, dtype):
         # With curvatures from 1 to 10, either certificate bounds the distance.
         bound = np.sqrt(2 * tol) if np.isfinite(result.gap) else 11 * np.sqrt(10) * tol
         assert np.linalg.norm(x - expected) <= bound
+
+
+def test_an_eager_call_compiles_the_search_for_a_gap_only_after_a_failure(monkeypatch):
+    calls, measure = [], engine.measure
+    monkeypatch.setattr(engine, "measure", lambda *data: calls.append(1) or measure(*data))
+    triangle = js.Polytope(A_ub=[[1.0, 1]], b_ub=1.0, lower=0.0)
+
+    def solve(max_steps):
+        return js.solve(cost, triangle, x0=jnp.zeros(2), max_steps=max_steps)
+
+    def cost(x):
+        return jnp.exp(-x[0]) + jnp.exp(-2 * x[1])
+
+    assert solve(100).success and not calls
+    # At the origin the gradient is (-1, -2), so the best vertex and the projected step are (0, 1).
+    for result in (solve(0), jax.jit(solve)(0)):
+        assert result.status == js.Status.MAX_STEPS
+        assert_allclose([result.gap, result.residual], [2, 1], atol=1e-12)

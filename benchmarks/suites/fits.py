@@ -118,17 +118,26 @@ def wide_fit(rows=5000, columns=1000, strength=0.005):
     def cost(w, X, y):
         return jax.nn.softplus(-y * (X @ w)).mean() + strength * jnp.abs(w).sum()
 
-    timed = measure(lambda *args: js.solve(cost, x0=jnp.zeros(columns), args=args).value, X, y)
-    options = dict(l1_ratio=1, solver="liblinear", tol=1e-6, fit_intercept=False)
+    def fit(X, y, tol):
+        result = js.solve(cost, x0=jnp.zeros(columns), args=(X, y), tol=tol)
+        return result.value, result.counts.gradients, result.success
+
+    options = dict(l1_ratio=1, solver="liblinear", tol=1e-6, fit_intercept=False, random_state=0)
     estimator = linear_model.LogisticRegression(C=1 / (rows * strength), **options)
     seconds = warm_seconds(lambda: estimator.fit(X, y))
-    difference = error(cost(estimator.coef_[0], X, y), timed.output)
-    row = [
-        *map(milliseconds, (timed.seconds, seconds)),
-        f"{timed.seconds / seconds:.1f}×",
-        difference,
-    ]
-    return Table("wide-fit", ["jaxshadow", "liblinear", "Ratio", "Values differ by"], [row])
+    theirs = cost(estimator.coef_[0], X, y)
+    fit, data = jax.jit(fit), jax.device_put((X, y))
+    least = fit(*data, None)[0]
+    # The two tolerances measure different things, so ours is the loosest that does as well.
+    loosest = next(tol for tol in np.geomspace(1e-4, 1e-9, 11) if fit(*data, tol)[0] <= theirs)
+    table = [["liblinear", milliseconds(seconds), "1×", "", error(theirs, least)]]
+    for label, tol in ((f"jaxshadow, `tol={loosest:.0e}`", loosest), ("jaxshadow", None)):
+        value, gradients, success = fit(*data, tol)
+        assert success
+        ours = warm_seconds(fit, *data, tol)
+        ratio, missed = f"{ours / seconds:.2f}×", "" if tol is None else error(value, least)
+        table.append([label, milliseconds(ours), ratio, int(gradients), missed])
+    return Table("wide-fit", ["Solver", "Time", "Ratio", "Gradients", "Error"], table)
 
 
 def main():

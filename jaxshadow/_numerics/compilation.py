@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jaxshadow._numerics.algebra import full_precision
 from jaxshadow._numerics.record import Record
@@ -24,6 +25,14 @@ Result = TypeVar("Result")
 
 # A program that is known by values alone has no object to end with.
 _MOST_PROGRAMS = 1024
+
+# If this module is imported inside a trace, calls only stop looking eager after that.
+_UNTRACED = get_opaque_trace_state()
+
+
+def seems_eager() -> bool:
+    """Whether no transformation is tracing. It may only affect the speed."""
+    return bool(get_opaque_trace_state() == _UNTRACED)
 
 
 class Compiled:

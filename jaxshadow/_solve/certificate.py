@@ -9,7 +9,6 @@ from jax.typing import DTypeLike
 from jaxshadow._numerics import tolerances
 from jaxshadow._numerics.algebra import divide, finite_or_zero, inner, max_norm
 from jaxshadow._numerics.status import succeeded
-from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._solve.distance import DistanceModel
 from jaxshadow._solve.models import LeastSquaresModel, Model, QuadraticModel, Sample
 from jaxshadow._solve.solver import Position, Problem
@@ -53,19 +52,23 @@ def promised(dtype: DTypeLike) -> float:
     return 1e-9 if tolerances.epsilon(dtype) < 1e-9 else 1e-4
 
 
-def locate(polytope: AbstractPolytope, position: Position) -> Position:
+def locate(problem: Problem, position: Position) -> Position:
     """Call the LMO."""
-    gap, vertex = polytope.gap(position.sample.x, position.sample.gradient, position.face)
+    x, _, gradient = position.sample
+    gap, vertex = problem.polytope.gap(x, gradient, position.face)
+    gap = gap if problem.orthant is None else gap + problem.orthant.gap_beyond(gradient)
     gap = jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
     return position._replace(gap=gap, vertex=vertex)
 
 
-def residual(polytope: AbstractPolytope, position: Position) -> Array:
+def residual(problem: Problem, position: Position) -> Array:
     x, _, gradient = position.sample
-    target, _, status = polytope.find_face(finite_or_zero(x - gradient), position.face)
+    target, _, status = problem.polytope.find_face(finite_or_zero(x - gradient), position.face)
     # A gradient too small to change x in floating point still counts.
     lost = jnp.where(x - gradient == x, gradient, 0)
     largest = max_norm(jnp.maximum(jnp.abs(x - target), jnp.abs(lost)))
+    if problem.orthant is not None:
+        largest = jnp.maximum(largest, problem.orthant.residual_beyond(position.sample))
     return jnp.where(succeeded(status), largest, jnp.inf)
 
 

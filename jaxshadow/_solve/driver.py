@@ -5,6 +5,7 @@ else the fall in the solver's own slope by the factor that the last certificate 
 the sign is lost in rounding, certificates also come at widening intervals.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +18,16 @@ from jaxshadow._numerics.reductions import together
 from jaxshadow._numerics.status import Status, as_status, first_failure, has_status, succeeded
 from jaxshadow._sets.base import Face
 from jaxshadow._solve import certificate, newton
-from jaxshadow._solve.models import Sample, SecondOrderModel
+from jaxshadow._solve.models import SecondOrderModel
 from jaxshadow._solve.progress import ProgressBar
+from jaxshadow._solve.records import Records, first_records, update_records
 from jaxshadow._solve.result import Counts, tally
 from jaxshadow._solve.solver import AbstractSolver, NewtonStep, Position, Problem, Step
 
 _PATIENCE = 40  # Steps without progress, beyond half of those with it, before a solve has stalled.
 _CALM_STEPS = 3
 _PRODUCTS_PER_STEP = 16  # With this, `max_steps` also limits the work inside Newton steps.
-_IMPROVEMENT = 0.9  # The factor by which the slope must beat its record to count as progress.
+_GRADIENTS_PER_DIGIT = 24  # First-order steps that gain digits faster than this need no Hessian.
 
 
 class Settings(NamedTuple):
@@ -35,17 +37,8 @@ class Settings(NamedTuple):
     """0 for no history."""
     progress: bool
     is_default_start: bool = False
-
-
-class Records(NamedTuple):
-    """The best that a solve has seen."""
-
-    sample: Sample
-    slope: Array
-    step: Array
-    """When a record was last beaten by more than rounding."""
-    x: Array
-    """The point at that step."""
+    measures_failures: bool = True
+    """If not, a gap that would take another search is `UNMEASURED`."""
 
 
 class Log(NamedTuple):
@@ -90,12 +83,15 @@ def drive(
     driver = _Driver(problem, solver, settings)
 
     def stage(run: Run) -> Run:
-        run = control.while_loop(lambda r: control.opaque(~r.is_due, r.steps), driver.step, run)
-        return driver.certify(run)
+        run = control.while_loop(
+            lambda r: control.opaque(~r.is_due, r.steps), lambda r: driver.at(r).step(r), run
+        )
+        run = driver.refresh(run)
+        return driver.at(run).certify(run)
 
     start = driver.start(face, status)
     end = control.while_loop(lambda r: control.opaque(~r.is_done, r.steps), stage, start)
-    return driver.finish(end)
+    return driver.at(end).finish(end)
 
 
 class _Driver:
@@ -111,16 +107,22 @@ class _Driver:
         self.tracks_gap = self.uses_gap or settings.history_length > 0
         self.bar = ProgressBar() if settings.progress else None
 
+    def at(self, run: Run) -> "_Driver":
+        """The driver on the run's orthant."""
+        driver = copy.copy(self)
+        driver.problem = self.problem.at(run.position)
+        return driver
+
     def finish(self, run: Run) -> Run:
         if self.settings.tol is None:
             if not self.tracks_gap:
                 run = self._with_gap(run, counted=True)
-            sample, polytope = run.position.sample, self.problem.polytope
+            sample = run.position.sample
             # The gap needs no model, so it can prove what the model could not, as beside a kink.
             is_proved = run.position.gap <= certificate.promised(sample.x.dtype) * abs(sample.value)
             is_proved &= has_status(run.status, Status.STALLED) & run.is_valid
             run = run._replace(
-                residual=certificate.residual(polytope, run.position),
+                residual=certificate.residual(self.problem, run.position),
                 status=jnp.where(is_proved, as_status(Status.SUCCESS), run.status),
             )
         if self.bar is not None:
@@ -136,12 +138,13 @@ class _Driver:
         step = (
             NewtonStep(start.x, zero, jnp.asarray(self.is_newton)) if self.solver.adapts else None
         )
+        position = self._turn(Position(start, face, infinity, vertex, step))
         return Run(
-            position=Position(start, face, infinity, vertex, step),
+            position=position,
             state=self.solver.init(self.problem),
             steps=jnp.int32(0),
             counts=tally(gradients=1, projections=1),
-            records=Records(start, infinity, jnp.int32(0), start.x),
+            records=first_records(position),
             residual=infinity,
             excess=infinity,
             first_excess=infinity,
@@ -166,7 +169,7 @@ class _Driver:
             plan, helps = newton.after_step(run.plan, step.share, run.position.newton.is_taken)
             run, step = run._replace(plan=plan), step._replace(is_progress=step.is_progress | helps)
         steps, origin = run.steps + 1, run.position.sample.x
-        records = _update_records(run.records, step, steps)
+        records = update_records(run.records, step, run.position.is_above, steps)
         stalled = steps - records.step > _PATIENCE + records.step // 2
         status = first_failure(
             (~succeeded(step.status), step.status),
@@ -183,7 +186,14 @@ class _Driver:
             reference=jnp.where(known, run.reference, step.slope),
             status=status,
         )
-        return self._schedule(run, step, origin)
+        run = self._schedule(run, step, origin)
+        return run._replace(position=self._turn(run.position))
+
+    def _turn(self, position: Position) -> Position:
+        if self.problem.orthant is None:
+            return position
+        is_above, sample = self.problem.orthant.turn(position.sample)
+        return position._replace(sample=sample, is_above=is_above)
 
     def _schedule(self, run: Run, step: Step, origin: Array) -> Run:
         """Decide whether a certificate is due, after a step from `origin`."""
@@ -222,11 +232,7 @@ class _Driver:
 
     def certify(self, run: Run) -> Run:
         problem, tol = self.problem, self.settings.tol
-        is_start, is_last = run.steps == 0, ~succeeded(run.status)
-        is_last |= run.steps >= self.settings.max_steps
-        surplus = run.plan.products - newton.MOST_PRODUCTS
-        is_last |= surplus // _PRODUCTS_PER_STEP > self.settings.max_steps
-        run = self._refresh(run, is_last)
+        is_start, is_last = run.steps == 0, self._is_last(run)
         sample, dtype = run.position.sample, run.excess.dtype
         runs_away, needed_matrix = certificate.runs_away(problem, sample), run.plan.needs_matrix
         if tol is None:
@@ -260,12 +266,16 @@ class _Driver:
         )
         return self._tidy(run)
 
+    def _is_last(self, run: Run) -> Array:
+        surplus, most = run.plan.products - newton.MOST_PRODUCTS, self.settings.max_steps
+        return ~succeeded(run.status) | (run.steps >= most) | (surplus // _PRODUCTS_PER_STEP > most)
+
     def _judge_by_tolerance(self, run: Run, tol: Array, is_last: Array) -> tuple[Run, Array]:
         run = self._with_gap(run, counted=True)
         needed = jnp.isinf(run.position.gap) | is_last | (run.position.gap <= tol)
         residual = control.run_if(
             needed,
-            lambda _: certificate.residual(self.problem.polytope, run.position),
+            lambda _: certificate.residual(self.problem, run.position),
             jnp.full_like(tol, jnp.inf),
         )
         excess = certificate.judge_by_tolerance(run.position, residual, tol)
@@ -295,8 +305,14 @@ class _Driver:
         return run._replace(first_energy=first), excess
 
     def _is_newton_due(self, run: Run) -> Array:
-        work, trial = Counts(*run.counts).gradients, self.costs.trial
-        return run.position.newton.is_taken | (trial is not None and work >= trial)
+        return run.position.newton.is_taken | self._has_had_trial(run)
+
+    def _has_had_trial(self, run: Run) -> Array | bool:
+        """Whether first-order steps have had their turn, which lasts while they converge fast."""
+        if self.costs.trial is None:
+            return False
+        earned = (_GRADIENTS_PER_DIGIT * run.records.digits).astype(jnp.int32)
+        return Counts(*run.counts).gradients >= self.costs.trial + earned
 
     def _review(self, run: Run) -> tuple[Run, certificate.Prediction]:
         """Minimize the objective's model, and offer the solver its metric and its step."""
@@ -304,7 +320,7 @@ class _Driver:
         is_newton = self._is_newton_due(run) if adapts else jnp.asarray(False)
         if not self.is_newton and not newton.is_offered(self.problem):
             # Here a step that the certificate found does not end the first-order steps.
-            is_newton &= self.costs.trial is not None and work >= self.costs.trial
+            is_newton &= self._has_had_trial(run)
         has_tol = self.settings.tol is not None
         plan, step, prediction, counts = newton.review(
             self.problem, run.position, run.plan, self.costs, work, is_newton, has_tol
@@ -327,16 +343,17 @@ class _Driver:
             records=run.records._replace(slope=slope),
         ), prediction
 
-    def _refresh(self, run: Run, is_last: Array) -> Run:
+    def refresh(self, run: Run) -> Run:
         """Go back to a better point at the end, and evaluate a gradient that was only updated."""
         sample, best = run.position.sample, run.records.sample
         noise = tolerances.half_precision(best.value.dtype) * (
             jnp.abs(best.value) + jnp.abs(self.problem.start.value - best.value)
         )
-        goes_back = is_last & (sample.value > best.value + noise)
+        goes_back = self._is_last(run) & (sample.value > best.value + noise)
         if not isinstance(self.problem.model, SecondOrderModel):
-            sample = select(goes_back, best, sample)
-            return run._replace(position=run.position._replace(sample=sample))
+            here = sample, run.position.is_above
+            sample, is_above = select(goes_back, (best, run.records.is_above), here)
+            return run._replace(position=run.position._replace(sample=sample, is_above=is_above))
         x, needed = jnp.where(goes_back, best.x, sample.x), run.steps > 0
         sample = control.run_if(needed, lambda _: self.problem.model.sample(x), sample)
         return run._replace(
@@ -345,7 +362,7 @@ class _Driver:
         )
 
     def _with_gap(self, run: Run, *, counted: bool) -> Run:
-        position = certificate.locate(self.problem.polytope, run.position)
+        position = certificate.locate(self.problem, run.position)
         return run._replace(position=position, counts=run.counts + tally(lmo_calls=counted))
 
     def _tidy(self, run: Run) -> Run:
@@ -356,16 +373,3 @@ class _Driver:
             return run
         entry = Log(run.position.sample.value, run.position.gap, run.counts)
         return run._replace(log=jax.tree.map(lambda a, b: a.at[run.steps].set(b), run.log, entry))
-
-
-def _update_records(old: Records, step: Step, steps: Array) -> Records:
-    value, least = step.sample.value, old.sample.value
-    lower = value < least - 2 * tolerances.rounding(value.dtype) * jnp.abs(least)
-    flatter = step.slope < _IMPROVEMENT * old.slope
-    helps = lower | flatter | step.is_progress
-    return Records(
-        sample=select(lower, step.sample, old.sample),
-        slope=jnp.where(flatter, step.slope, old.slope),
-        step=jnp.where(helps, steps, old.step),
-        x=jnp.where(helps, step.sample.x, old.x),
-    )

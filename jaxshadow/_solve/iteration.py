@@ -5,12 +5,13 @@ from jax import Array, lax
 
 from jaxshadow._numerics.algebra import all_finite, finite_or_zero
 from jaxshadow._numerics.status import Status, first_failure, succeeded
-from jaxshadow._sets.base import AbstractPolytope, Face
+from jaxshadow._sets.base import AbstractPolytope
 from jaxshadow._solve.derivative import with_derivatives
 from jaxshadow._solve.driver import Log, Settings, drive
 from jaxshadow._solve.models import Model
+from jaxshadow._solve.orthants import Orthant
 from jaxshadow._solve.result import Counts, History, Result
-from jaxshadow._solve.solver import AbstractSolver, Problem
+from jaxshadow._solve.solver import AbstractSolver, Position, Problem
 from jaxshadow._solve.start import default_start, start_from
 
 
@@ -23,8 +24,9 @@ def iterate(
     settings: Settings,
 ) -> Result:
     """`run_steps`, with derivatives attached to its answer."""
-    result, face = run_steps(model, prepared, had_nans, guess, solver, settings)
-    x, value = with_derivatives((model, prepared), (result.x, result.value, face, result.status))
+    result, end = run_steps(model, prepared, had_nans, guess, solver, settings)
+    outcome = result.x, result.value, end.face, result.status
+    x, value = with_derivatives((model, prepared), outcome)
     return result._replace(x=x, value=value)
 
 
@@ -35,8 +37,9 @@ def run_steps(
     guess: Array,
     solver: AbstractSolver,
     settings: Settings,
-) -> tuple[Result, Face]:
-    """Run the driver from a first point."""
+    orthant: Orthant | None = None,
+) -> tuple[Result, Position]:
+    """Run the driver from a first point. The model and the set are those of any `orthant`."""
     frozen_model, frozen_set, guess, solver, tol = lax.stop_gradient(
         (model, prepared, guess, solver, settings.tol)
     )
@@ -51,7 +54,7 @@ def run_steps(
         (had_nans, Status.NONFINITE), (~succeeded(landed), landed), (~is_usable, Status.NONFINITE)
     )
 
-    problem = Problem(frozen_model, frozen_set, start)
+    problem = Problem(frozen_model, frozen_set, start, orthant)
     run = drive(problem, solver, settings._replace(tol=tol), face, status)
 
     x, value, _ = run.position.sample
@@ -70,7 +73,7 @@ def run_steps(
         counts=Counts(*run.counts),
         history=None if run.log is None else _history(run.log, run.steps),
     )
-    return result, run.position.face
+    return result, run.position
 
 
 def _history(log: Log, steps: Array) -> History:

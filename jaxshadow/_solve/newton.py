@@ -54,7 +54,7 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, has_tol: bool) -> "Costs":
-        model, polytope, _ = problem
+        model, polytope = problem.model, problem.polytope
         n = math.prod(polytope.shape)
         if is_listed(model, polytope):
             # A step by the dense engine costs as much as many of the set's own projections.
@@ -167,10 +167,13 @@ def review(
 
     is_steady = isinstance(problem.model, SecondOrderModel) | (relative == 0)
     is_steady |= _is_steady(polytope, x, best.point, hessian.diagonal, old, is_newton & is_formed)
+    beyond = jnp.zeros_like(reduction)
+    if problem.orthant is not None:
+        beyond = problem.orthant.reduction_beyond(sample.gradient, best.point, hessian.scales)
     # Damping hides reductions, so it must be the least that makes the model convex.
     is_least = (damping == least_damping) | (best.damping > damping)
     prediction = Prediction(
-        reduction=reduction * (1 + best.damping),
+        reduction=reduction * (1 + best.damping) + beyond,
         energy=energy,
         gradient_noise=gradient_noise,
         relative_step=relative * (1 + best.damping),

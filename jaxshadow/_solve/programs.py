@@ -22,6 +22,8 @@ from jaxshadow._solve.progress import ProgressBar
 from jaxshadow._solve.result import Counts, History, Result, tally
 from jaxshadow._solve.sequential_quadratic import Outcome, Trail
 
+UNMEASURED = -1.0
+
 
 def solve_program(
     objective: Smooth,
@@ -70,6 +72,8 @@ def solve_program(
     if system.is_sparse:
         # Another search would take as long to compile as the first.
         gap, residual = (jnp.where(succeeded(status), bound, jnp.inf) for bound in bounds)
+    elif not settings.measures_failures:
+        gap, residual = (jnp.where(is_rough, UNMEASURED, bound) for bound in bounds)
     else:
         gap, residual = control.run_if(
             is_rough & is_measured, lambda _: _measure(*frozen, x), bounds

@@ -14,13 +14,14 @@ from jaxshadow._linalg.sparse.matrix import Pattern
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import all_finite, cast, is_floating, without_nans
 from jaxshadow._numerics.arguments import as_arguments, as_data, is_foreign, is_matrix_with_pattern
-from jaxshadow._numerics.compilation import call_jitted
+from jaxshadow._numerics.compilation import call_jitted, seems_eager
 from jaxshadow._numerics.functions import call
 from jaxshadow._numerics.inputs import (
     as_step_limit,
     as_tolerance,
     is_list_of_numbers,
     kind_of,
+    known,
     require_function,
 )
 from jaxshadow._numerics.record import Record, static
@@ -36,8 +37,9 @@ from jaxshadow._solve.driver import Settings
 from jaxshadow._solve.method import Method, choose
 from jaxshadow._solve.models import Model, build_model
 from jaxshadow._solve.objectives import LeastSquares, Quadratic
-from jaxshadow._solve.orthants import solve_on_box
+from jaxshadow._solve.on_box import solve_on_box
 from jaxshadow._solve.posing import as_structured, plus_constant, solve_by_engine
+from jaxshadow._solve.programs import UNMEASURED
 from jaxshadow._solve.result import Result
 from jaxshadow._solve.smoothing import as_smoothing, smoothed
 from jaxshadow._solve.solver import AbstractSolver
@@ -101,7 +103,13 @@ def solve(
 
     def run(converts_foreign: bool) -> Result:
         problem = check_arguments(fun, polytope, x0, args, solver, penalty, converts_foreign)
-        return call_jitted(_solve, *problem, solver, tol, max_steps, smoothing, **options)
+        arguments = *problem, solver, tol, max_steps, smoothing
+        if seems_eager() and tol is None and not history and not progress:
+            # A failure's gap takes a second search, which need not be compiled before one occurs.
+            result = call_jitted(_solve, *arguments, **options, measures_failures=False)
+            if (gap := known(result.gap)) is not None and gap != UNMEASURED:
+                return result
+        return call_jitted(_solve, *arguments, **options, measures_failures=True)
 
     if not any(map(is_foreign, jax.tree.leaves(args))):
         return run(True)
@@ -197,12 +205,12 @@ def _solve(
     smoothing: Array | None,
     history_length: int,
     progress: bool,
+    measures_failures: bool,
 ) -> Result:
     others = solver, tol, max_steps, smoothing
     layout, prepared, had_nans, guess, model = pose(objective, polytope, x0, *others)
-    settings = Settings(
-        cast(tol, layout.dtype), jnp.int32(max_steps), history_length, progress, x0 is None
-    )
+    limits = cast(tol, layout.dtype), jnp.int32(max_steps)
+    settings = Settings(*limits, history_length, progress, x0 is None, measures_failures)
     result = minimize(model, prepared, had_nans, guess, cast(solver, layout.dtype), settings)
 
     def with_multipliers(

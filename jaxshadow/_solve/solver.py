@@ -10,6 +10,7 @@ from jaxshadow._numerics.inputs import as_scalar, known
 from jaxshadow._numerics.record import Record
 from jaxshadow._sets.base import AbstractPolytope, Face
 from jaxshadow._solve.models import Model, Sample
+from jaxshadow._solve.orthants import Orthant
 
 
 class Problem(NamedTuple):
@@ -17,6 +18,14 @@ class Problem(NamedTuple):
     polytope: AbstractPolytope
     """Prepared, with points that are single arrays."""
     start: Sample
+    orthant: Orthant | None = None
+    """For a function with kinks, the part of it that the model and the set describe."""
+
+    def at(self, position: "Position") -> "Problem":
+        if self.orthant is None:
+            return self
+        orthant = self.orthant._replace(is_above=position.is_above)
+        return Problem(orthant.model(), orthant.box(), self.start, orthant)
 
 
 class NewtonStep(NamedTuple):
@@ -40,6 +49,8 @@ class Position(NamedTuple):
     """With `gap`, the answer of the LMO here, if the solver asks for it."""
     newton: Any = None
     """A `NewtonStep` from here, if the solver `adapts`."""
+    is_above: Any = None
+    """The sides of the problem's orthant, if it has one."""
 
 
 class Step(NamedTuple):
