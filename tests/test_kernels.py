@@ -35,7 +35,7 @@ def normal(*shape):
 
 def doubled(x):
     """By enough operations to make a kernel."""
-    for _ in range(8):
+    for _ in range(32):
         x = jnp.where(x == x, -x, 0)
     return 2 * x
 
@@ -74,6 +74,21 @@ def test_arguments_that_the_compiler_can_do_without():
     data = np.arange(3.0), np.ones(3), np.zeros(0)
     assert marks(run, *data) == 1
     assert_array_equal(jax.jit(run)(*data), [0, 10, 20])
+
+
+def test_a_loop_too_large_for_one_kernel_is_not_compiled_as_one():
+    def step(state):
+        count, x = state
+        for _ in range(6):
+            x = doubled(x)
+        return count + 1, x
+
+    run = sequential(lambda x, stop: lax.while_loop(lambda s: s[0] < stop, step, (0, x))[1])
+    compiled = jax.jit(run).lower(np.ones(20), 3).compile()
+    assert not [
+        line for line in compiled.as_text().splitlines() if MARK in line and "while." in line
+    ]
+    assert_array_equal(compiled(np.ones(20), 3), 2**18)
 
 
 @pytest.mark.parametrize("rows", [0, 3])

@@ -10,8 +10,8 @@ from types import ModuleType
 import jax
 import jaxlib
 
-TESTED_VERSIONS = ("0.10.2", "0.12.1", "0.12.2")
-"""Of both jax and jaxlib. A version is added once the tests pass on it."""
+TESTED_VERSIONS = ("0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.0.1", "0.12.1", "0.12.2")
+"""Of both jax and jaxlib. A version is added once the quick tests pass on it."""
 
 SWITCH = "JAXSHADOW_MERGED_KERNELS"
 

@@ -6,7 +6,6 @@ fails, so all that may go in is listed here.
 """
 
 import functools
-import math
 import os
 import re
 import weakref
@@ -35,7 +34,10 @@ xor
 _LARGEST_REDUCED = 4095
 # A kernel runs on one thread.
 _LARGEST_ARRAY = 2**17
-_FEWEST_OPERATIONS = 16
+# From this version on, XLA itself makes one kernel of any loop that calls no library. Marking a
+# short run then only adds to the compile time.
+_MERGES_LOOPS = jax.__version_info__ >= (0, 12)
+_FEWEST_OPERATIONS = 64 if _MERGES_LOOPS else 16
 # Kernels compile side by side, and a long one takes more than its share. Short arrays need no loop.
 _MOST_LOOPS = 350
 _LONGEST_UNROLLED = 8
@@ -48,21 +50,25 @@ def has_default_libraries() -> bool:
 
 def evaluate(program: ClosedJaxpr, *arguments: Array) -> list[Array]:
     """The program's results, with each run of equations that can be one kernel marked so."""
-    equations, values, done = program.jaxpr.eqns, jaxprs.Values(program, arguments), 0
-    for run, is_kernel in _runs(equations):
-        done += len(run)
-        wanted = [*jaxprs.read_by(equations[done:]), *program.jaxpr.outvars]
-        part = jaxprs.excerpt(program, run, wanted)
+    values, runs = jaxprs.Values(program, arguments), list(_runs(program.jaxpr.eqns))
+    wanted, parts = set(jaxprs.variables(program.jaxpr.outvars)), []
+    for run, is_kernel in reversed(runs):
+        made = (result for equation in run for result in equation.outvars if result in wanted)
+        parts.append((jaxprs.excerpt(program, run, made), is_kernel))
+        wanted.update(parts[-1][0].inputs)
+    for part, is_kernel in reversed(parts):
         as_kernel = functools.partial(_as_kernel, part.program)
         values.run(part, as_kernel if is_kernel else jaxpr_as_fun(part.program))
     return values.read(program.jaxpr.outvars)
 
 
 class _Size(NamedTuple):
-    """Of an equation with all that it calls; inf if any of that cannot be in a kernel."""
+    """Of an equation with all that it calls."""
 
-    operations: float
-    loops: float
+    operations: int
+    loops: int
+    fits: bool
+    """Whether all of that can be in a kernel."""
 
 
 _sizes: weakref.WeakKeyDictionary[Jaxpr, dict[bool, _Size]] = weakref.WeakKeyDictionary()
@@ -74,10 +80,10 @@ def _runs(equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]
     total = _sum([])
     for equation in equations:
         size = _size(equation, is_in_loop=False)
-        if total.loops + size.loops > _MOST_LOOPS:
+        if not size.fits or total.loops + size.loops > _MOST_LOOPS:
             yield run, total.operations >= _FEWEST_OPERATIONS
             run, total = [], _sum([])
-        if size.loops > _MOST_LOOPS:
+        if not size.fits or size.loops > _MOST_LOOPS:
             yield [_marked_inside(equation)], False
         else:
             run.append(equation)
@@ -99,7 +105,7 @@ def _size(equation: JaxprEqn, is_in_loop: bool) -> _Size:
     else:
         # Outside a loop, a large result does better to fuse with its readers, in their layout.
         fits = name in _ELEMENTAL and made <= (_LARGEST_ARRAY if is_in_loop else _LARGEST_REDUCED)
-    return _Size(1, made > _LONGEST_UNROLLED) if fits else _Size(math.inf, math.inf)
+    return _Size(1, made > _LONGEST_UNROLLED, fits)
 
 
 def _size_of_all(jaxpr: Jaxpr, is_in_loop: bool) -> _Size:
@@ -114,7 +120,8 @@ def _largest(atoms: Sequence[Any]) -> int:
 
 
 def _sum(sizes: Sequence[_Size]) -> _Size:
-    return _Size(sum(size.operations for size in sizes), sum(size.loops for size in sizes))
+    operations, loops, fits = zip(_Size(0, 0, True), *sizes, strict=True)
+    return _Size(sum(operations), sum(loops), all(fits))
 
 
 def _called_on_cpu(equation: JaxprEqn) -> list[Jaxpr]:
@@ -129,13 +136,29 @@ def _marked_inside(equation: JaxprEqn) -> JaxprEqn:
     def mark(value: Any) -> Any:
         if type(value) is tuple:
             return tuple(map(mark, value))
-        if not isinstance(value, ClosedJaxpr):
+        if not isinstance(value, ClosedJaxpr) or value.jaxpr not in _called_on_cpu(equation):
+            return value
+        if _size_of_all(value.jaxpr, False).operations < _FEWEST_OPERATIONS:
             return value
         return jax.make_jaxpr(functools.partial(evaluate, value))(*value.in_avals)
 
     if equation.primitive.name not in _CALLS:
         return equation
-    return equation.replace(params={name: mark(value) for name, value in equation.params.items()})
+    params = {name: mark(value) for name, value in equation.params.items()}
+    is_large = _size(equation, is_in_loop=False).loops > _MOST_LOOPS
+    if _MERGES_LOOPS and equation.primitive.name == "while" and is_large:
+        params["cond_jaxpr"] = _kept_apart(params["cond_jaxpr"])
+    return equation.replace(params=params)
+
+
+def _kept_apart(test: ClosedJaxpr) -> ClosedJaxpr:
+    """A loop's test with a sort in it, which is a library's, so that XLA leaves the loop apart."""
+
+    def sorted_test(*arguments: Array) -> list[Array]:
+        (flag,) = jaxpr_as_fun(test)(*arguments)
+        return [lax.sort(jnp.stack([flag, flag]).astype(jnp.int32), 0, is_stable=False)[0] > 0]
+
+    return jax.make_jaxpr(sorted_test)(*test.in_avals)
 
 
 def _as_kernel(program: ClosedJaxpr, *arguments: Array) -> Sequence[Array]:
