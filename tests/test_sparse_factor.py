@@ -28,6 +28,13 @@ def with_dense_lines(n):
     return sp.block_array([[chain(n), np.ones((n - 1, 1))], [np.ones((1, n)), None]])
 
 
+def tall_blocks():
+    """Two dense matrices on overlapping variables, with shuffled rows that each have a slack."""
+    dense = np.zeros((171, 30))
+    dense[:101, :17], dense[101:, 9:] = 1, 1
+    return sp.hstack([np.random.default_rng(0).permutation(dense), sp.eye_array(171)])
+
+
 def analysis_of(rows):
     """That of [[·, A'], [A, ·]]."""
     rows, (m, n) = sp.coo_array(rows), rows.shape
@@ -36,14 +43,14 @@ def analysis_of(rows):
 
 @pytest.mark.parametrize("is_wide", [False, True], ids=["CPU", "accelerator"])
 @pytest.mark.parametrize(
-    "rows, has_tiles",
-    [(mesh(50), True), (with_dense_lines(300), False)],
-    ids=["mesh", "dense lines"],
+    "rows, has_tiles, blocks",
+    [(mesh(50), True, 0), (with_dense_lines(300), False, 0), (tall_blocks(), False, 2)],
+    ids=["mesh", "dense lines", "tall blocks"],
 )
-def test_solves_alone_and_in_a_batch(rows, has_tiles, is_wide):
+def test_solves_alone_and_in_a_batch(rows, has_tiles, blocks, is_wide):
     rows, (m, n), rng = sp.coo_array(rows), rows.shape, np.random.default_rng(0)
     analysis = analysis_of(rows)
-    assert bool(len(analysis.tile_nodes)) == has_tiles
+    assert bool(len(analysis.tile_nodes)) == has_tiles and len(analysis.singles.blocks) == blocks
     entries, sides = rng.standard_normal((2, rows.nnz)), rng.standard_normal((2, n + m))
     diagonal = np.repeat([1, -1], [n, m]) * rng.uniform(0.1, 1, n + m)
 

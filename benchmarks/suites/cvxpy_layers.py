@@ -84,7 +84,16 @@ def moreau_by_interior_points(*arguments):
     return moreau(*arguments, solver="ipm")
 
 
-PEERS = {"Moreau": moreau, 'Moreau, `solver="ipm"`': moreau_by_interior_points}
+def moreau_at_our_accuracy(*arguments):
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-14)
+    return moreau(*arguments, solver="ipm", ipm_settings=tolerances)
+
+
+PEERS = {
+    "Moreau": moreau,
+    'Moreau, `solver="ipm"`': moreau_by_interior_points,
+    "The same, to 1e-14": moreau_at_our_accuracy,
+}
 
 
 def weights_of(variable):

@@ -2,14 +2,10 @@
 
 Such a matrix has a factor in every order, so there is no pivoting (Vanderbei). Nothing is promised
 of its accuracy: refine against the matrix. It is for searches, and has no derivatives.
-
-A CPU takes a list of single entries in one scalar loop. For tiles and batches it takes a chunk of
-one round's list in a pass, short enough that little is padding. On an accelerator, where a pass has
-a fixed cost, a chunk holds a whole round.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,13 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxshadow._linalg.sparse import passes
+from jaxshadow._linalg.sparse.blocks import Block
 from jaxshadow._linalg.sparse.symbolic import Analysis, Elimination
 from jaxshadow._numerics import control, tolerances
-from jaxshadow._numerics.algebra import take
+from jaxshadow._numerics.algebra import matmul, take
 from jaxshadow._numerics.platforms import by_platform
 
-_PASS_ON_CPU = 200  # The fixed cost of a pass, in numbers that could be moved instead.
-_WIDEST = 2**22  # The most numbers in a pass.
+_COLUMNS_IN_A_PASS = 4
 
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -61,7 +58,11 @@ def _on_any_device(function: Callable[..., Any], analysis: Analysis, *arguments:
 def _factorize(analysis: Analysis, is_wide: bool, diagonal: Array, entries: Array) -> Factor:
     def eliminate(diagonal: Array, entries: Array) -> Array:
         singles = analysis.singles
-        chunks = _passes(singles.updates_by_round, is_wide, entries)
+        count = sum(len(block.columns) * len(block.targets) for block in singles.blocks)
+        gap = passes.of_blocks(
+            singles, singles.updates_by_round, count, functools.partial(_update, analysis)
+        )
+        chunks = passes.over(singles.updates_by_round, is_wide, entries, gap)
 
         def update(number: Array, values: Array) -> Array:
             target, left, right, pivot = chunks.take(number, singles.updates, len(values))
@@ -82,6 +83,28 @@ def _factorize(analysis: Analysis, is_wide: bool, diagonal: Array, entries: Arra
     return Factor(pivots, inverses, singles * _get(inverses, columns), *tiled)
 
 
+def _update(analysis: Analysis, block: Block, values: Array) -> Array:
+    """All that a block's columns subtract from the factor."""
+    entries = values[analysis.size + block.first : analysis.size + block.stop]
+    entries = entries.reshape(len(block.columns), len(block.rows))
+    inverses = _invert(_get(values, block.columns), jnp.asarray(block.columns < analysis.positives))
+    # A product of matrices would be a library's, and split the kernel of the loop around it.
+    padding = (0, -len(entries) % _COLUMNS_IN_A_PASS), (0, 0)
+    left, right = (jnp.pad(each, padding) for each in (entries * inverses[:, None], entries))
+
+    def subtract(number: Array, total: Array) -> Array:
+        for offset in range(_COLUMNS_IN_A_PASS):
+            column = number * _COLUMNS_IN_A_PASS + offset
+            total -= jnp.outer(take(left, column), take(right, column))
+        return total
+
+    height, stop = len(block.rows), jnp.int32(len(left) // _COLUMNS_IN_A_PASS)
+    zeros = jnp.zeros_like(left, shape=(height, height))
+    total = control.fori_loop(jnp.int32(0), stop, subtract, zeros)
+    below = np.ravel_multi_index(np.tril_indices(height), total.shape).astype(np.int32)
+    return _add(values, block.targets, _get(total.ravel(), below))
+
+
 def _factorize_tiles(
     analysis: Analysis, is_wide: bool, pivots: Array, tiles: Array
 ) -> tuple[Array, ...]:
@@ -92,7 +115,8 @@ def _factorize_tiles(
         return tiles, tiles, tiles[:, 0], tiles[:, 0]
     counts = analysis.tiles_by_round, plan.entries_by_round, plan.updates_by_round
     inverting, applying, updating = (
-        _Chunks(np.pad(each, (0, len(counts[0]) - len(each))), is_wide, width**2) for each in counts
+        passes.Chunks(np.pad(each, (0, len(counts[0]) - len(each))), is_wide, width**2)
+        for each in counts
     )
     own = [np.arange(count, dtype=np.int32)]
     below = [np.arange(count, len(tiles), dtype=np.int32), plan.entries[1]]
@@ -184,7 +208,16 @@ def _substitute(
     vector: Array,
 ) -> Array:
     """Solve with a unit lower triangular matrix, or its transpose."""
-    chunks = _passes(plan.entries_by_round, is_wide, entries, entry_size, is_transposed)
+
+    def by_block(block: Block, vector: Array) -> Array:
+        matrix = entries[block.first : block.stop].reshape(len(block.columns), len(block.rows))
+        if is_transposed:
+            return _add(vector, block.columns, -matmul(matrix, _get(vector, block.rows)))
+        return _add(vector, block.rows, -matmul(_get(vector, block.columns), matrix))
+
+    count = sum(block.stop - block.first for block in plan.blocks)
+    gap = passes.of_blocks(plan, plan.entries_by_round, count, by_block)
+    chunks = passes.over(plan.entries_by_round, is_wide, entries, gap, entry_size, is_transposed)
     lists = plan.entries[::-1] if is_transposed else plan.entries
 
     def subtract(number: Array, vector: Array) -> Array:
@@ -192,81 +225,6 @@ def _substitute(
         return _add(vector, target, -times(chunks.window(number, entries), _get(vector, source)))
 
     return chunks.loop(subtract, vector)
-
-
-def _passes(
-    counts: np.ndarray,
-    is_wide: bool,
-    entries: Array,
-    entry_size: int = 1,
-    is_reversed: bool = False,
-) -> "_Chunks | _Scalars":
-    if is_wide or entries.ndim > 1:
-        return _Chunks(counts, is_wide, entry_size, is_reversed)
-    return _Scalars(int(counts.sum()), is_reversed)
-
-
-class _Scalars(NamedTuple):
-    """A list that is taken one entry at a time, which a CPU does in a single kernel."""
-
-    length: int
-    is_reversed: bool
-
-    def loop(self, step: Callable[[Array, Any], Any], state: Any) -> Any:
-        if not self.length:
-            return state
-        return control.fori_loop(jnp.uint32(0), jnp.uint32(self.length), step, state)
-
-    def window(self, number: Array, array: Any) -> Array:
-        return take(array, np.uint32(self.length - 1) - number if self.is_reversed else number)
-
-    def take(self, number: Array, lists: Sequence[np.ndarray], beyond: int) -> list[Array]:
-        return [self.window(number, indices.view(np.uint32)) for indices in lists]
-
-
-class _Chunks:
-    """A list that is sorted by rounds, cut into windows of one width that each serve one round."""
-
-    def __init__(
-        self, counts: np.ndarray, is_wide: bool, entry_size: int = 1, is_reversed: bool = False
-    ) -> None:
-        widest = max(min(int(counts.max(initial=0)), _WIDEST // entry_size), 1)
-        widths = np.minimum(np.unique(np.round(2 ** np.arange(0, 15, 0.5)).astype(int)), widest)
-        passes = (-(-counts[:, None] // widths[None, :])).sum(axis=0)
-        cost = passes * (widths * entry_size + _PASS_ON_CPU * entry_size**0.5)
-        self.width = width = widest if is_wide else int(widths[np.argmin(cost)])
-        by_round, ends = -(-counts // width), np.cumsum(counts)
-        self.firsts = np.pad(np.cumsum(by_round), (1, 0)).astype(np.int32)
-        rounds = np.repeat(np.arange(len(counts)), by_round)
-        starts = (ends - counts)[rounds] + (np.arange(len(rounds)) - self.firsts[rounds]) * width
-        # The last windows would overrun the list, so they begin before their own entries.
-        corners = np.minimum(starts, counts.sum() - width)
-        table = np.stack([corners, starts - corners, ends[rounds] - corners], axis=1)
-        self.table = table[:: -1 if is_reversed else 1].astype(np.int32)
-
-    def loop(
-        self, step: Callable[[Array, Any], Any], state: Any, round: Array | None = None
-    ) -> Any:
-        """`step(number, state)` for each chunk, or for those of one round."""
-        if not len(self.table):
-            return state
-        if round is None:
-            return control.fori_loop(jnp.int32(0), jnp.int32(len(self.table)), step, state)
-        first, stop = lax.dynamic_slice_in_dim(self.firsts, round, 2, allow_negative_indices=False)
-        return control.fori_loop(first, stop, step, state)
-
-    def window(self, number: Array, array: Any) -> Array:
-        corner = self._row(number)[0]
-        return lax.dynamic_slice_in_dim(array, corner, self.width, allow_negative_indices=False)
-
-    def take(self, number: Array, lists: Sequence[np.ndarray], beyond: int) -> list[Array]:
-        """The windows of some lists. In the first, what is not this chunk's points to `beyond`."""
-        (_, start, stop), offsets = self._row(number), lax.iota(jnp.int32, self.width)
-        targets, *others = (self.window(number, indices) for indices in lists)
-        return [jnp.where((offsets >= start) & (offsets < stop), targets, beyond), *others]
-
-    def _row(self, number: Array) -> Array:
-        return lax.dynamic_index_in_dim(self.table, number, 0, False, allow_negative_indices=False)
 
 
 def _batch_last(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxshadow._linalg.sparse import ordering, tiling
+from jaxshadow._linalg.sparse import blocks, ordering, tiling
+from jaxshadow._linalg.sparse.blocks import Block
 from jaxshadow._linalg.sparse.matrix import Pattern
 
 MAX_ENTRIES = 50_000_000
@@ -32,6 +33,8 @@ class Elimination(NamedTuple):
     updates: tuple[Indices, ...]
     """The places t, a, b and d in `factor[t] -= factor[a] * factor[b] / factor[d]`."""
     updates_by_round: np.ndarray
+    blocks: tuple[Block, ...] = ()
+    """They come first in their round. The lists hold their entries and updates too."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,6 +82,8 @@ def _analyze(pattern: Pattern, positives: int) -> Analysis | str:
 
     tiles, tile_places, positions, tiles_by_round = _tiles(chosen)
     rows, columns, rounds = _single_entries(supernodes, chosen.is_tiled)
+    order, shapes = blocks.find(rows, columns, rounds)
+    rows, columns = rows[order], columns[order]
     first_tile, width, nodes = size + len(rows), positions.shape[1], supernodes.nodes
     slots = np.full(size + 1, -1)
     slots[positions.ravel()] = np.arange(positions.size)
@@ -97,13 +102,19 @@ def _analyze(pattern: Pattern, positives: int) -> Analysis | str:
         places[is_tiled] = first_tile + (tile * width + down) * width + across
         return places
 
+    def block(first: int, count: int, height: int) -> Block:
+        own, (down, across) = rows[first : first + height], np.tril_indices(height)
+        indices = nodes[columns[first::height][:count]], nodes[own], locate(own[down], own[across])
+        return Block(first, *(each.astype(np.int32) for each in indices))
+
+    singles = _eliminate(rows, columns, rounds, nodes, locate)
     ends = np.sort(np.argsort(nodes)[np.stack([pattern.rows, pattern.columns])], axis=0)
     return Analysis(
         size=size,
         positives=positives,
         length=first_tile + (len(positions) + len(tiles.entries[0])) * width**2,
         places=locate(ends[1], ends[0]).astype(np.int32),
-        singles=_eliminate(rows, columns, rounds, nodes, locate),
+        singles=singles._replace(blocks=tuple(block(*shape) for shape in shapes)),
         tiles=tiles,
         tile_nodes=np.pad(nodes, (0, 1), constant_values=size)[positions].astype(np.int32),
         tiles_by_round=tiles_by_round,

@@ -220,10 +220,14 @@ def _newton_step(
         """Solve for what the change still lacks."""
         change, aim = state
         shifts, share = aim = control.cond(number == 1, lambda: corrected(change), lambda: aim)
-        descent = -share * imbalance - form.gradient(change.x, change.multipliers)
-        descent -= proximal * change.x
+        gradient, values = control.run_if(
+            number > 0,
+            lambda _: (form.gradient(change.x, change.multipliers), form.values(change.x)),
+            (change.x, change.slacks),  # Both are 0 at first.
+        )
+        descent = -share * imbalance - gradient - proximal * change.x
         off = share * (spare - slacks) - shifts + compliances * change.multipliers
-        off, below, above, _ = form.split(off - form.values(change.x))
+        off, below, above, _ = form.split(off - values)
         off += form.excesses(shifts)
         move, prices = matrices.solve(factor, descent - lower * below + upper * above, off)
         more = form.join(prices, -lower * (move + below), upper * (move - above), -prices)
