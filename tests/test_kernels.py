@@ -120,6 +120,7 @@ def test_a_batch_keeps_neither_shared_nor_unread_results_for_each_row():
     assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 30 * 30
 
 
+@pytest.mark.skipif(jax.device_count() != 4, reason="the suite's flags make four devices")
 def test_only_a_local_program_for_one_cpu_is_marked(monkeypatch):
     def run(xs):
         return jax.vmap(lambda x: sequential_or(doubled, lambda x: 3 * x, x))(xs)
