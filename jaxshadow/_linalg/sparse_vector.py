@@ -7,14 +7,14 @@ from jax.custom_batching import custom_vmap
 
 from jaxshadow._numerics import control
 from jaxshadow._numerics.algebra import matmul, take
-from jaxshadow._numerics.platforms import by_platform
+from jaxshadow._numerics.sequential import sequential_or
 
 _FEWEST_ENTRIES = 2**16  # A smaller matrix stays in the cache, and is not worth more code.
 _ROWS_IN_A_PASS = 4
 
 
 def combine_rows(weights: Array, matrix: Array) -> Array:
-    """`weights @ matrix`, with no derivative. A CPU reads only the rows whose weights are not 0."""
+    """`weights @ matrix`, for searches. One CPU reads only the rows whose weights are not 0."""
     if matrix.size < _FEWEST_ENTRIES:
         return matmul(weights, matrix)
     return _combine_rows(weights, matrix)  # type: ignore[no-any-return]
@@ -22,7 +22,7 @@ def combine_rows(weights: Array, matrix: Array) -> Array:
 
 @custom_vmap
 def _combine_rows(weights: Array, matrix: Array) -> Array:
-    return by_platform(_skipping_zeros, matmul, weights, matrix)
+    return sequential_or(_skipping_zeros, matmul, weights, matrix)
 
 
 @_combine_rows.def_vmap
