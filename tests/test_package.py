@@ -72,7 +72,8 @@ def test_wheel_works_alone_and_loads_no_extra(tmp_path):
     assert (site / "jaxshadow" / "py.typed").exists() and list(site.rglob("LICENSE"))
 
     program = """
-import sys, jax
+import sys, jax, scipy.sparse
+sys.modules.pop("pytest", None)  # With NumPy 2.6, SciPy imports it if it is installed.
 before = dict(jax.config.values)
 import jaxshadow as js
 assert all(jax.config.values[name] == value for name, value in before.items())
