@@ -89,32 +89,36 @@ PROGRAMS = {
 }
 
 
-def first_call(name, is_ours, cache=None):
+def first_and_warm(name, is_ours, settings=()):
     import qpax  # noqa: F401
 
-    jax.config.update("jax_compilation_cache_dir", cache)
+    for setting in settings:
+        jax.config.update(*setting)
     build, ours, theirs = PROGRAMS[name]
     function, arguments = build(ours if is_ours else theirs)
     arguments = jax.device_put(arguments)
     jax.jit(lambda x: x + 1)(1.0).block_until_ready()
     times = []
-    for _ in range(2):
+    for _ in range(4):
         start = time.perf_counter()
         jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)
-    return times[0] - times[1]
+    return times[0] - min(times), min(times)
 
 
 def main():
     rows = []
     for name in PROGRAMS:
         pairs = [
-            [isolated(first_call, name, is_ours) for is_ours in (True, False)] for _ in range(RUNS)
+            [isolated(first_and_warm, name, is_ours) for is_ours in (True, False)]
+            for _ in range(RUNS)
         ]
-        ours, theirs = np.median(pairs, axis=0)
-        with tempfile.TemporaryDirectory() as cache:
-            *_, cached = (isolated(first_call, name, True, cache) for _ in range(2))
-        rows.append(
-            [name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}×", f"{cached:.1f} s"]
-        )
-    yield Table("first-calls", ["Program", "jaxshadow", "qpax", "Ratio", "From JAX's cache"], rows)
+        (ours, warm), (theirs, _) = np.median(pairs, axis=0)
+        with tempfile.TemporaryDirectory() as folder:
+            cache = [("jax_compilation_cache_dir", folder)]
+            _, (cached, _) = (isolated(first_and_warm, name, True, cache) for _ in range(2))
+        rough = isolated(first_and_warm, name, True, [("jax_disable_most_optimizations", True)])
+        others = f"{cached:.1f} s", f"{rough[0]:.1f} s ({rough[1] / warm:.1f}×)"
+        rows.append([name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}×", *others])
+    header = ["Program", "jaxshadow", "qpax", "Ratio", "From JAX's cache", "Unoptimized"]
+    yield Table("first-calls", header, rows)

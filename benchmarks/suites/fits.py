@@ -5,6 +5,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from sklearn import linear_model, svm
 
 import jaxshadow as js
@@ -80,31 +81,35 @@ SPELLINGS = {
 }
 
 
-def first_and_warm(spelling):
-    def solve(Q, c, E, f, G, h):
-        return js.solve(SPELLINGS[spelling](Q, c), js.Polytope(G, h, E, f)).x
+def first_and_warm(spelling, kind):
+    def solve(Q, c, *constraints):
+        return js.solve(SPELLINGS[spelling](Q, c), build(*constraints)).x
 
-    Q, c, *constraints = jax.device_put(portfolios())
+    def build(E, f, G, h):
+        if kind == "Polytope":
+            return js.Polytope(G, h, E, f)
+        return js.SparsePolytope(sparse_G, h, sparse_E, f)
+
+    Q, c, *constraints = portfolios()
+    sparse_E, sparse_G = map(scipy.sparse.csr_array, constraints[::2])
+    arguments = jax.device_put((Q, c[0], *constraints))
     jax.jit(lambda x: x + 1)(1.0).block_until_ready()
-    compiled, c, start = jax.jit(solve), c[0], time.perf_counter()
-    compiled(Q, c, *constraints).block_until_ready()
-    return time.perf_counter() - start, warm_seconds(compiled, Q, c, *constraints, budget=0.5)
+    compiled, start = jax.jit(solve), time.perf_counter()
+    compiled(*arguments).block_until_ready()
+    return time.perf_counter() - start, warm_seconds(compiled, *arguments, budget=0.5)
 
 
 def spellings():
-    runs = [[isolated(first_and_warm, spelling) for spelling in SPELLINGS] for _ in range(3)]
-    (base, *_) = medians = np.median(runs, axis=0)
-    rows = [
-        [
-            name,
-            f"{first:.1f} s",
-            f"{first / base[0]:.2f}×",
-            milliseconds(warm),
-            f"{warm / base[1]:.2f}×",
-        ]
-        for name, (first, warm) in zip(SPELLINGS, medians, strict=True)
-    ]
-    return Table("spellings", ["Objective", "First call", "Ratio", "Warm", "Ratio"], rows)
+    rows = []
+    for kind in ("Polytope", "SparsePolytope"):
+        runs = [[isolated(first_and_warm, name, kind) for name in SPELLINGS] for _ in range(3)]
+        medians = np.median(runs, axis=0)
+        for name, (first, warm) in zip(SPELLINGS, medians, strict=True):
+            ratios = [f"{ratio:.2f}×" for ratio in (first, warm) / medians[0]]
+            rows.append(
+                [f"`{kind}`", name, f"{first:.1f} s", ratios[0], milliseconds(warm), ratios[1]]
+            )
+    return Table("spellings", ["Set", "Objective", "First call", "Ratio", "Warm", "Ratio"], rows)
 
 
 def wide_fit(rows=5000, columns=1000, strength=0.005):
