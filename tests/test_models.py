@@ -27,6 +27,14 @@ def test_raw_features_and_heavy_prices_in_float32(name):
     assert_allclose(result.value, model.least(), rtol=promise(np.float32))
 
 
+def test_fair_rates_from_a_start_inside(dtype):
+    model = models.sharing(600, seed=2)
+    with jax.enable_x64(dtype is np.float64):
+        result = model.solve(*model.args)
+    assert result.success and result.x.dtype == dtype
+    assert_allclose(result.value, model.least(), rtol=promise(dtype))
+
+
 @needs_data
 def test_a_trend_is_right_or_fails(dtype):
     model = models.trend()

@@ -38,6 +38,7 @@ from jaxshadow._solve.result import tally
 
 _PATIENCE = 12  # Searches in a row that lower neither the value nor the predicted reduction.
 _DAMPING_GROWTH = 64
+_SHORT_STEP = 100  # In multiples of each entry. It only affects the speed.
 
 
 class Trail(NamedTuple):
@@ -100,9 +101,12 @@ def minimize(function: Smooth, system: System, guess: Array, settings: Settings)
 
     def solve(state: _State) -> tuple[Answer, Objective]:
         program, model = pose(state)
-        is_cold = ~state.start.is_done | (state.steps == 0) & settings.is_default_start
-        is_cold &= ~is_inside | (state.start.number > 0)
-        return search(program, jnp.where(is_cold, jnp.nan, state.point.x), is_warm=True), model
+        (x, _, gradient), start = state.point, state.start
+        is_cold = ~start.is_done | (state.steps == 0) & settings.is_default_start
+        # From inside, a step that the curvature keeps short meets few limits.
+        is_short = jnp.all(jnp.abs(gradient) <= _SHORT_STEP * model.diagonal() * jnp.abs(x))
+        is_cold &= ~(is_inside & ((start.number == 0) | start.is_done & is_short))
+        return search(program, jnp.where(is_cold, jnp.nan, x), is_warm=True), model
 
     def advance(state: _State) -> _State:
         answer, model = solve(state)
