@@ -37,7 +37,7 @@ def squares(x, A, y):
 
 @pytest.mark.parametrize("structured", [True, False], ids=["LeastSquares", "function"])
 def test_free_and_nonnegative_fits(structured, dtype):
-    for seed in range(3):
+    for seed in range(16 if structured else 3):
         A, y = correlated(seed, 300, 160, dtype)
         fun, args = (js.LeastSquares(A, y), ()) if structured else (squares, (A, y))
         for lower in (0, -np.inf):

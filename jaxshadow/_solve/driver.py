@@ -27,7 +27,6 @@ from jaxshadow._solve.solver import AbstractSolver, NewtonStep, Position, Proble
 _PATIENCE = 40  # Steps without progress, beyond half of those with it, before a solve has stalled.
 _CALM_STEPS = 3
 _PRODUCTS_PER_STEP = 16  # With this, `max_steps` also limits the work inside Newton steps.
-_GRADIENTS_PER_DIGIT = 24  # First-order steps that gain digits faster than this need no Hessian.
 
 
 class Settings(NamedTuple):
@@ -169,7 +168,9 @@ class _Driver:
             plan, helps = newton.after_step(run.plan, step.share, run.position.newton.is_taken)
             run, step = run._replace(plan=plan), step._replace(is_progress=step.is_progress | helps)
         steps, origin = run.steps + 1, run.position.sample.x
-        records = update_records(run.records, step, run.position.is_above, steps)
+        counts = run.counts + step.counts
+        work = Counts(*counts).gradients
+        records = update_records(run.records, step, run.position.is_above, steps, work)
         stalled = steps - records.step > _PATIENCE + records.step // 2
         status = first_failure(
             (~succeeded(step.status), step.status),
@@ -181,7 +182,7 @@ class _Driver:
             position=run.position._replace(sample=step.sample, face=step.face),
             state=step.state,
             steps=steps,
-            counts=run.counts + step.counts,
+            counts=counts,
             records=records,
             reference=jnp.where(known, run.reference, step.slope),
             status=status,
@@ -311,8 +312,9 @@ class _Driver:
         """Whether first-order steps have had their turn, which lasts while they converge fast."""
         if self.costs.trial is None:
             return False
-        earned = (_GRADIENTS_PER_DIGIT * run.records.digits).astype(jnp.int32)
-        return Counts(*run.counts).gradients >= self.costs.trial + earned
+        unpaid = Counts(*run.counts).gradients - run.records.earned.astype(jnp.int32)
+        # A solve must not stall before it has tried Newton steps.
+        return (unpaid >= self.costs.trial) | (run.steps - run.records.step >= _PATIENCE)
 
     def _review(self, run: Run) -> tuple[Run, certificate.Prediction]:
         """Minimize the objective's model, and offer the solver its metric and its step."""

@@ -12,6 +12,7 @@ from jaxshadow._solve.models import Sample
 from jaxshadow._solve.solver import Position, Step
 
 _IMPROVEMENT = 0.9  # The factor by which the slope must beat its record to count as progress.
+_GRADIENTS_PER_DIGIT = 24  # First-order steps that gain digits faster than this need no Hessian.
 
 
 class Records(NamedTuple):
@@ -19,8 +20,8 @@ class Records(NamedTuple):
     is_above: Any
     """The sides of that sample's orthant, if the problem has one."""
     slope: Array
-    digits: Array
-    """By how many the slope's record has fallen, in all the metrics that it was measured in."""
+    earned: Array
+    """The gradients so far that the fall in that slope has paid for."""
     step: Array
     """When a record was last beaten by more than rounding."""
     x: Array
@@ -32,18 +33,21 @@ def first_records(position: Position) -> Records:
     return Records(start, position.is_above, zero + jnp.inf, zero, jnp.int32(0), start.x)
 
 
-def update_records(old: Records, step: Step, is_above: Any, steps: Array) -> Records:
+def update_records(old: Records, step: Step, is_above: Any, steps: Array, work: Array) -> Records:
+    """After this many steps, and `work` gradients."""
     value, least = step.sample.value, old.sample.value
     lower = value < least - 2 * tolerances.rounding(value.dtype) * jnp.abs(least)
     flatter = step.slope < _IMPROVEMENT * old.slope
     helps = lower | flatter | step.is_progress
-    gain = jnp.log(old.slope / step.slope) / math.log(10)
+    gain = _GRADIENTS_PER_DIGIT / math.log(10) * jnp.log(old.slope / step.slope)
+    earned = old.earned + jnp.where(flatter & (gain < jnp.inf), gain, 0)
     sample, is_above = select(lower, (step.sample, is_above), (old.sample, old.is_above))
     return Records(
         sample=sample,
         is_above=is_above,
         slope=jnp.where(flatter, step.slope, old.slope),
-        digits=old.digits + jnp.where(flatter & (gain < jnp.inf), gain, 0),
+        # Nothing is saved up, since the first digits come fast whatever the conditioning.
+        earned=jnp.minimum(earned, work.astype(earned.dtype)),
         step=jnp.where(helps, steps, old.step),
         x=jnp.where(helps, step.sample.x, old.x),
     )
