@@ -199,9 +199,9 @@ def test_evaluated_only_inside_the_bounds(dtype):
 def test_singular_quadratics_on_unbounded_sets(dtype, tol):
     """With a null direction, there is a minimum exactly if c has no part along it."""
     rng = np.random.default_rng(0)
-    factors = rng.integers(-3, 4, (20, 3, 6)).astype(float)
+    factors = rng.integers(-3, 4, (1000, 3, 6)).astype(float)
     Q = np.einsum("bki,bkj->bij", factors, factors)
-    planted = rng.integers(-2, 3, (20, 6))
+    planted = rng.integers(-2, 3, (1000, 6))
     c = -np.einsum("bij,bj->bi", Q, planted)
     free = js.Box(jnp.full(6, -inf, dtype), inf)
     run = jax.jit(jax.vmap(lambda Q, c: js.solve(js.Quadratic(Q, c), free, tol=tol)))

@@ -283,6 +283,7 @@ class _Driver:
         run = run._replace(residual=residual, counts=run.counts + tally(projections=needed))
         if not self.solver.adapts:
             return run._replace(interval=_PATIENCE + run.steps // 2), excess
+        run = run._replace(plan=newton.after_idling(run.plan, self._idle_newton_steps(run)))
         # An easy problem is over before a metric would pay for itself.
         is_needed = (excess > 1) & ~is_last & ((run.steps > _PATIENCE) | self._is_newton_due(run))
         return control.run_if(is_needed, lambda run: self._review(run)[0], run), excess
@@ -290,9 +291,7 @@ class _Driver:
     def _judge_by_model(self, run: Run) -> tuple[Run, Array]:
         if self.tracks_gap:
             run = self._with_gap(run, counted=self.uses_gap)
-        idle = jnp.int32(0)
-        if self.solver.adapts:
-            idle = jnp.where(run.position.newton.is_taken, run.steps - run.records.step, 0)
+        idle = self._idle_newton_steps(run) if self.solver.adapts else jnp.int32(0)
         run, prediction = self._review(run)
         sample = run.position.sample
         first = jnp.where(run.steps == 0, prediction.energy, run.first_energy)
@@ -304,6 +303,9 @@ class _Driver:
         )
         excess = certificate.judge(self.problem.model, sample, prediction, progress)
         return run._replace(first_energy=first), excess
+
+    def _idle_newton_steps(self, run: Run) -> Array:
+        return jnp.where(run.position.newton.is_taken, run.steps - run.records.step, 0)
 
     def _is_newton_due(self, run: Run) -> Array:
         return run.position.newton.is_taken | self._has_had_trial(run)

@@ -31,6 +31,7 @@ PRECISION = 0.5  # The share of the slope that the line search may leave.
 _TRIAL = 64  # Gradients for first-order steps, which are enough for a well-conditioned problem.
 MOST_PRODUCTS = 10_000  # For one model.
 _STEADY = 0.8  # The share of its curvature that a variable keeps over a step, away from any pole.
+_DAMPING_CYCLE = 4
 _LARGEST_FORMED = 4096  # Memory for a few such matrices is reserved, whether they are used or not.
 
 
@@ -228,6 +229,17 @@ def after_step(plan: Plan, share: Array, is_newton: Array) -> tuple[Plan, Array]
     damping = jnp.minimum(plan.damping * shortfall, jnp.maximum(plan.damping, 1))
     plan = plan._replace(damping=jnp.where(plan.is_bold, damping, plan.damping))
     return plan, is_newton & plan.is_changing & (share == 1)
+
+
+def after_idling(plan: Plan, idle: Array) -> Plan:
+    """The plan after this many steps that did not help, when the goal is a small gradient.
+
+    Along a flat direction a step follows the gradient's rounding, which hides the slope of the
+    rest from the line search. So some steps are damped, and the next ones less so.
+    """
+    strong = ESCALATION * tolerances.half_precision(plan.damping.dtype)
+    least = jnp.where(idle % _DAMPING_CYCLE == _DAMPING_CYCLE - 1, strong, 0)
+    return plan._replace(damping=jnp.maximum(plan.damping, least.astype(plan.damping.dtype)))
 
 
 def line(problem: Problem, position: Position) -> Line:
