@@ -228,3 +228,11 @@ def test_shadows_forgive_the_rounding_of_another_solver(dtype):
         (js.Simplex(3, 3), [2, error, 1], [1, 2, 1]),
     ]:
         assert_allclose(js.shadow(polytope, np.array(x, dtype), w), 0, atol=error)
+
+
+def test_entries_whose_scales_have_no_cube_in_float32():
+    problems, which = rescaled.batch(0, "Box", ["entropy"], 2000, 6, np.float32)
+    assert problems.x.min() < 1e-15
+    result = rescaled.solver("Box", ["entropy"], 6)(problems, which)
+    assert np.all(result.success)
+    assert rescaled.errors(problems, which, ["entropy"], result.x).max() <= 1

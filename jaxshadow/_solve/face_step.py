@@ -140,8 +140,9 @@ def _preconditioner(
 
     def project(residual: Array, change: Array) -> Array:
         # `along`'s transpose. Projecting the whole sum keeps rounding across the face from growing.
-        weights = (lengths / scales**2).ravel()
-        return along(weights * (residual + change)) / weights
+        # XLA would turn a quotient of quotients into cubes of the scales, which underflow.
+        weights, inverses = (lengths / scales**2).ravel(), (scales**2 / lengths).ravel()
+        return along(weights * (residual + change)) * inverses
 
     if matrix is None:
         return _Preconditioner(project, lambda r: (along(r), inner(r, r)), jnp.asarray(True))
