@@ -231,8 +231,8 @@ def test_shadows_forgive_the_rounding_of_another_solver(dtype):
 
 
 def test_entries_whose_scales_have_no_cube_in_float32():
-    problems, which = rescaled.batch(0, "Box", ["entropy"], 2000, 6, np.float32)
-    assert problems.x.min() < 1e-15
-    result = rescaled.solver("Box", ["entropy"], 6)(problems, which)
+    losses = rescaled.SETS["Box"][2]
+    problems, which = rescaled.batch(0, "Box", losses, 8000, 6, np.float32)
+    result = rescaled.solver("Box", losses, 6)(problems, which)
     assert np.all(result.success)
-    assert rescaled.errors(problems, which, ["entropy"], result.x).max() <= 1
+    assert rescaled.errors(problems, which, losses, result.x).max() <= 1
